@@ -1,0 +1,22 @@
+/* Zeroed, aligned workspace that is all freed at once. Take what is needed, then look at `failed` once. */
+#ifndef KA_ARENA_H
+#define KA_ARENA_H
+
+#include "linalg/matrix.h"
+
+typedef struct {
+    void *blocks;
+    char *next;
+    size_t left;
+    bool failed;
+} arena;
+
+void *arena_take(arena *a, idx count, size_t size);
+void arena_free(arena *a);
+
+INLINE double *take_doubles(arena *a, idx count) { return arena_take(a, count, sizeof(double)); }
+INLINE mat take_matrix(arena *a, idx rows, idx cols) { return (mat){take_doubles(a, rows * padded(cols)), padded(cols)}; }
+/* Padded downwards too, as `mirror` and `transpose` need. */
+INLINE mat take_square(arena *a, idx n) { return take_matrix(a, padded(n), n); }
+
+#endif

@@ -1,0 +1,86 @@
+#include "careful/belief.h"
+
+#include "linalg/factor.h"
+
+/* The largest ratio of a state's variance to its variance given all the other states. */
+#define MOST_INFLATION 1e4
+
+void belief_open(belief *b, arena *a, idx n, idx most_flat)
+{
+    b->n = n;
+    b->root = take_matrix(a, 1 + most_flat + n, n);
+    b->offset = take_doubles(a, padded(n));
+    b->scale = take_doubles(a, padded(n));
+    flat_open(&b->flat, a, most_flat);
+    if (!a->failed) b->root = from(b->root, 1 + most_flat, 0);
+}
+
+void belief_copy(belief *to, const belief *source)
+{
+    idx n = source->n;
+    flat_copy(&to->flat, &source->flat);
+    copy_rows(1 + source->flat.count + n, n, belief_rows(to), belief_rows(source));
+    copy_rows(1, n, one_row(to->offset), one_row(source->offset));
+    copy_rows(1, n, one_row(to->scale), one_row(source->scale));
+}
+
+static void clear(belief *b, idx flat_count)
+{
+    flat_reset(&b->flat, flat_count);
+    clear_rows(1 + flat_count + b->n, b->n, belief_rows(b));
+    EACH (i, b->n) b->offset[i] = b->scale[i] = 0;
+}
+
+void belief_free_all(belief *b)
+{
+    clear(b, b->n);
+    EACH (i, b->n) AT(belief_rows(b), 1 + i, i) = 1;
+}
+
+void belief_from_moments(belief *b, const double *mean, mat cov, const double *scale, const double *flat, double *work)
+{
+    idx n = b->n, count = 0;
+    if (flat) EACH (i, n) count += flat[i] != 0;
+    clear(b, count);
+    mat rows = belief_rows(b);
+    copy_exactly(n, rows.at, mean);
+    idx next = 1;
+    if (flat) EACH (i, n)
+        if (flat[i] != 0) AT(rows, next++, i) = flat[i];
+    triangulate(cholesky(n, b->root, cov, scale, work), n, n, b->root, work);
+}
+
+void belief_to_moments(const belief *b, double *mean, mat cov)
+{
+    idx n = b->n;
+    MULTIPLY(.rows = 1, .cols = n, .depth = n, .out = one_row(mean), .start = belief_rows(b),
+             .left = plain(one_row(b->offset)), .right = b->root);
+    MULTIPLY(.rows = n, .cols = n, .depth = n, .out = cov, .left = transposed(b->root), .right = b->root, .lower = true);
+    mirror(n, cov);
+}
+
+bool belief_is_well_conditioned(const belief *b, const double *floor, double excuse, mat work)
+{
+    idx n = b->n, kept = 0;
+    double *variance = row(work, n), *inverse = row(work, n + 1);
+    column_squares(n, n, variance, b->root);
+    EACH (j, n) {
+        if (variance[j] <= excuse * floor[j]) continue;
+        if (floor[j] > 0 || !(variance[j] > 1e-250 && variance[j] < 1e250)) return false;
+        double per_std = 1 / sqrt(variance[j]);
+        EACH (i, n) AT(work, i, kept) = AT(b->root, i, j) * per_std;
+        kept++;
+    }
+    if (kept < n) triangulate(n, kept, kept, work, inverse);
+    for (idx j = kept - 1; j >= 0; j--) { /* the inflation is the squared norm of row j of the inverse */
+        double inflation = 0;
+        EACH (k, padded(kept)) inverse[k] = k == j;
+        for (idx k = j; k < kept; k++) {
+            double entry = inverse[k] / AT(work, k, k);
+            inflation += entry * entry;
+            if (!(inflation <= MOST_INFLATION)) return false;
+            add_scaled(kept, inverse, -entry, row(work, k));
+        }
+    }
+    return true;
+}

@@ -1,0 +1,36 @@
+/* What the careful path knows of the state: x = m + δ M + z L, with δ flat and z ~ N(μ, I).
+ *
+ * The mean is split between m and μ on purpose. After a long explosive gap both the mean and L are huge, and an
+ * observation would cancel them; a mean that is held in μ, in standard deviations, loses nothing. */
+#ifndef KA_BELIEF_H
+#define KA_BELIEF_H
+
+#include "careful/flat.h"
+
+/* The most standard deviations that μ holds: its rounding reaches the other states. */
+#define MOST_OFFSET 1024
+
+typedef struct {
+    idx n;
+    mat root;       /* (n, n) L, upper triangular; m and M lie right above it */
+    double *offset; /* (n) μ */
+    double *scale;  /* (n) the largest size that each state has had */
+    flat_part flat;
+} belief;
+
+/* (1 + d + n, n) m, M and L */
+INLINE mat belief_rows(const belief *b) { return from(b->root, -1 - b->flat.count, 0); }
+
+void belief_open(belief *b, arena *a, idx n, idx most_flat);
+void belief_copy(belief *to, const belief *source);
+/* Forget everything: x = δ. */
+void belief_free_all(belief *b);
+/* `flat` (n) is as in ka_model, and `scale` and `work` as in `cholesky`. */
+void belief_from_moments(belief *b, const double *mean, mat cov, const double *scale, const double *flat, double *work);
+/* For a belief with no flat part. */
+void belief_to_moments(const belief *b, double *mean, mat cov);
+/* Whether L'L can be rounded to a covariance without loss. States whose variance is below `excuse` times their `floor`
+ * are left out. `work` has n + 2 rows of n. */
+bool belief_is_well_conditioned(const belief *b, const double *floor, double excuse, mat work);
+
+#endif

@@ -1,0 +1,120 @@
+#include "careful/flat.h"
+
+#include "linalg/factor.h"
+
+/* Each is relative to the size of the terms. */
+#define ROUNDING (256 * DBL_EPSILON) /* an entry this small opens no direction */
+#define MOVED 1e-12                  /* a free direction moves a variable */
+#define MISMATCH 1e-9                /* data differ from what an exact model allows */
+
+void flat_open(flat_part *f, arena *a, idx most_count)
+{
+    *f = (flat_part){0, 0, take_matrix(a, most_count, 1 + most_count), take_matrix(a, most_count, 1 + most_count),
+                     take_doubles(a, most_count)};
+}
+
+void flat_reset(flat_part *f, idx count)
+{
+    f->count = count;
+    f->rank = 0;
+    clear_rows(count, 1 + count, f->rows);
+    clear_rows(count, 1 + count, f->sizes);
+    EACH (j, count) f->exact[j] = 0;
+}
+
+void flat_copy(flat_part *to, const flat_part *source)
+{
+    idx count = to->count = source->count;
+    to->rank = source->rank;
+    copy_rows(count, 1 + count, to->rows, source->rows);
+    copy_rows(count, 1 + count, to->sizes, source->sizes);
+    EACH (j, count) to->exact[j] = source->exact[j];
+}
+
+/* (first, second) <- (a first + b second, c first + d second) */
+static void mix(idx cols, double *first, double *second, double a, double b, double c, double d)
+{
+    EACH_VECTOR (k, cols) {
+        vec x = load(first + k), y = load(second + k);
+        store(first + k, add_mul(splat(a) * x, splat(b), y));
+        store(second + k, add_mul(splat(c) * x, splat(d), y));
+    }
+}
+
+outcome flat_absorb(flat_part *f, double *equation, double *sizes, bool exact)
+{
+    idx cols = 1 + f->count;
+    EACH (j, f->count) {
+        double entry = equation[1 + j], pivot = flat_pivot(f, j), sign = copysign(1, entry);
+        bool decides = pivot == 0 || (exact && !f->exact[j]);
+        if (entry == 0 || (decides && fabs(entry) <= ROUNDING * sqrt(sizes[1 + j]))) {
+            equation[1 + j] = 0;
+            continue;
+        }
+        double a, b, c, d;
+        if (decides) { /* the equation takes this row, and the row's old equation goes on in its place */
+            a = 0, b = sign, c = -sign, d = pivot / fabs(entry);
+            f->exact[j] = exact;
+            exact = false;
+        } else if (f->exact[j]) {
+            a = 1, b = 0, c = -entry / pivot, d = 1;
+        } else {
+            double length = hypot(pivot, entry);
+            a = d = pivot / length, b = entry / length, c = -b;
+        }
+        mix(cols, row(f->rows, j), equation, a, b, c, d);
+        mix(cols, row(f->sizes, j), sizes, a * a, b * b, c * c, d * d);
+        equation[1 + j] = 0;
+        if (pivot == 0) {
+            f->rank++;
+            return SPENT;
+        }
+    }
+    if (!exact) return LEFT_OVER;
+    return fabs(equation[0]) <= MISMATCH * sqrt(sizes[0]) ? REDUNDANT : CONTRADICTED;
+}
+
+void flat_substitute(const flat_part *f, idx cols, mat loadings)
+{
+    EACH (j, f->count) {
+        mat own = from(loadings, j, 0);
+        MULTIPLY(.rows = 1, .cols = cols, .depth = j, .out = own, .start = own, .left = transposed(from(f->rows, 0, 1 + j)),
+                 .right = loadings, .subtract = true);
+        if (flat_pivot(f, j) != 0) scale_row(cols, own.at, 1 / flat_pivot(f, j), own.at);
+    }
+}
+
+void flat_find_unknown(const flat_part *f, idx cols, mat reach, mat work, bool *unknown)
+{
+    EACH (k, cols) unknown[k] = false;
+    if (f->rank == f->count) return;
+    copy_rows(f->count, cols, work, reach);
+    flat_substitute(f, cols, work);
+    EACH (j, f->count) {
+        if (flat_pivot(f, j) != 0) continue;
+        EACH (k, cols) {
+            if (unknown[k] || AT(work, j, k) == 0) continue;
+            double terms = fabs(AT(reach, j, k));
+            EACH (i, j) terms += fabs(AT(work, i, k)) * sqrt(AT(f->sizes, i, 1 + j));
+            unknown[k] = fabs(AT(work, j, k)) > MOVED * terms;
+        }
+    }
+}
+
+double flat_log_det(const flat_part *f, mat work)
+{
+    double sum = 0;
+    if (f->rank == f->count) {
+        EACH (j, f->count) sum += log(flat_pivot(f, j));
+        return 2 * sum;
+    }
+    idx used = 0;
+    EACH (j, f->count) {
+        if (flat_pivot(f, j) == 0) continue;
+        EACH (k, f->count) AT(work, k, used) = AT(f->rows, j, 1 + k);
+        used++;
+    }
+    triangulate(f->count, used, used, work, row(work, f->count));
+    EACH (j, used) sum += log(AT(work, j, j));
+    return 2 * sum;
+}

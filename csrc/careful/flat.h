@@ -1,0 +1,42 @@
+/* What the data say of the flat states δ: a triangular system of equations, u + U δ = standard normal noise.
+ *
+ * An equation may instead be exact, u + U δ = 0; it is the limit of one with a large weight. A row of zeros marks a
+ * direction that is still free. */
+#ifndef KA_FLAT_H
+#define KA_FLAT_H
+
+#include "arena.h"
+
+typedef struct {
+    idx count, rank;
+    mat rows;      /* (count, 1 + count) [u U], with a positive diagonal */
+    mat sizes;     /* (count, 1 + count) the squared size of the terms that made each entry */
+    double *exact; /* (count) 1 or 0 */
+} flat_part;
+
+typedef enum {
+    SPENT,       /* it determined a new direction */
+    LEFT_OVER,   /* equation[0] is now a standardised innovation */
+    REDUNDANT,   /* exact, and implied by the others */
+    CONTRADICTED /* exact, and at odds with them */
+} outcome;
+
+void flat_open(flat_part *f, arena *a, idx most_count);
+void flat_reset(flat_part *f, idx count);
+void flat_copy(flat_part *to, const flat_part *source);
+INLINE double flat_pivot(const flat_part *f, idx j) { return AT(f->rows, j, 1 + j); }
+
+/* Rotate one equation (1 + count) in. It and its squared `sizes` are overwritten. */
+outcome flat_absorb(flat_part *f, double *equation, double *sizes, bool exact);
+
+/* Take the rows (count, cols) that multiply δ, and make them the rows that multiply U δ. Each free direction's row then
+ * holds what the equations leave of it. */
+void flat_substitute(const flat_part *f, idx cols, mat loadings);
+
+/* Mark the variables that a free direction moves, from their `reach` (count, cols). `work` is as large. */
+void flat_find_unknown(const flat_part *f, idx cols, mat reach, mat work, bool *unknown);
+
+/* log det U U' over the rows in use: the flat states' share of the deviance. `work` has (count + 2) rows of count. */
+double flat_log_det(const flat_part *f, mat work);
+
+#endif

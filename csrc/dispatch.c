@@ -1,0 +1,40 @@
+/* Which of the compiled instruction sets this processor offers. */
+#include <stddef.h>
+
+#include "kalmanac.h"
+
+extern const ka_core ka_core_avx512, ka_core_avx2, ka_core_baseline, ka_core_neon, ka_core_plain;
+
+#if defined(KA_HAS_AVX2) || defined(KA_HAS_AVX512)
+#include <cpuid.h>
+
+/* Both the processor and the operating system, which must save the wide registers, have to agree. */
+static bool offers(unsigned extended_features, unsigned registers)
+{
+    unsigned a, b, c, d, basic = bit_OSXSAVE | bit_AVX | bit_FMA;
+    if (!__get_cpuid(1, &a, &b, &c, &d) || (c & basic) != basic) return false;
+    if (!__get_cpuid_count(7, 0, &a, &b, &c, &d) || (b & extended_features) != extended_features) return false;
+    __asm__("xgetbv" : "=a"(a), "=d"(d) : "c"(0));
+    return (a & registers) == registers;
+}
+#endif
+
+const ka_core *ka_available_core(int index)
+{
+    const ka_core *cores[4];
+    int count = 0;
+#ifdef KA_HAS_AVX512
+    if (offers(bit_AVX2 | bit_AVX512F | bit_AVX512DQ | bit_AVX512VL, 0xe6)) cores[count++] = &ka_core_avx512;
+#endif
+#ifdef KA_HAS_AVX2
+    if (offers(bit_AVX2, 0x06)) cores[count++] = &ka_core_avx2;
+#endif
+#ifdef KA_HAS_BASELINE
+    cores[count++] = &ka_core_baseline;
+#endif
+#ifdef KA_HAS_NEON
+    cores[count++] = &ka_core_neon;
+#endif
+    cores[count++] = &ka_core_plain;
+    return index >= 0 && index < count ? cores[index] : NULL;
+}

@@ -1,0 +1,91 @@
+/* Setting the fast path up, and its kernels for sizes that are known only at run time. */
+#include "fast/backward.h"
+#include "fast/forward.h"
+#include "linalg/factor.h"
+
+/* A state's floor, as a share of the variance that the noise gives it. */
+#define FLOOR_SHARE 1e-3
+
+idx general_forward(fast_path *f, const window *w, idx begin, idx end, deviance *total, const trace *out)
+{
+    return run_forward(f, f->n, f->p, w, begin, end, total, out);
+}
+
+idx general_backward(fast_path *f, const window *w, idx begin, idx end, const trace *out)
+{
+    return run_backward(f, f->n, f->p, w, begin, end, out);
+}
+
+static void sparse_open(sparse *s, arena *a, idx n)
+{
+    s->ends = arena_take(a, n, sizeof(idx));
+    s->columns = arena_take(a, sparse_capacity(n), sizeof(idx));
+    s->values = take_doubles(a, sparse_capacity(n));
+}
+
+void fast_open(fast_path *f, arena *a, idx n, idx p, ka_precision precision, ka_gemm *gemm)
+{
+    *f = (fast_path){.n = n, .p = p, .gemm = gemm, .forward = fixed_forward(n, p), .backward = fixed_backward(n, p)};
+    if (!f->forward) f->forward = general_forward, f->backward = general_backward;
+    f->limit = precision == KA_FAST ? RECKLESS_LIMIT : WATCHFUL_LIMIT;
+    f->work = take_doubles(a, fast_work_size(n, p));
+    if (sparse_capacity(n)) sparse_open(&f->transition, a, n), sparse_open(&f->transition_transposed, a, n);
+}
+
+void fast_analyse(fast_path *f, const window *w)
+{
+    stage s = stage_in(w, 0, f->n, f->p);
+    f->is_sparse = sparse_capacity(f->n) && !w->source.model->transition.per_step &&
+                   sparse_from_dense(f->n, &f->transition, plain(s.map)) &&
+                   sparse_from_dense(f->n, &f->transition_transposed, plain(s.across));
+    f->has_floor = false;
+    clear_rows(1, f->n, one_row(view(f).floor));
+}
+
+void fast_find_floor(fast_path *f, const window *w, mat noise, idx rank)
+{
+    idx n = f->n;
+    fast_view v = view(f);
+    mat shock = v.spread, later = v.extra; /* the noise's effect on the state after each of n steps */
+    copy_rows(rank, n, shock, noise);
+    EACH (lag, n) {
+        column_squares(rank, n, v.vector, shock);
+        EACH (i, n) v.floor[i] = larger(v.floor[i], FLOOR_SHARE * v.vector[i]);
+        MULTIPLY(.rows = rank, .cols = n, .depth = n, .out = later, .left = plain(shock), .right = stage_in(w, 0, n, f->p).across);
+        copy_rows(rank, n, shock, later);
+    }
+    EACH (i, n) f->has_floor |= v.floor[i] > 0;
+}
+
+const double *rounding_scale(const fast_path *f, mat cov)
+{
+    fast_view v = view(f);
+    EACH (i, f->n) v.size[i] = larger(AT(cov, i, i), v.floor[i] / FLOOR_SHARE);
+    return v.size;
+}
+
+void fast_restart(fast_path *f)
+{
+    fast_view v = view(f);
+    EACH (i, f->n) v.high[i] = 0, v.low[i] = INFINITY;
+    widen_range(f->n, &v, v.cov);
+    f->frozen = f->tabled = false;
+}
+
+void fast_turn_back(fast_path *f)
+{
+    fast_view v = view(f);
+    clear_rows(1, f->n, one_row(v.adjoint));
+    clear_rows(f->n, f->n, v.curvature);
+    f->gain_known = f->adjoint_settled = false;
+}
+
+void write_lag_one(const fast_path *f, double *out)
+{
+    idx n = f->n;
+    fast_view v = view(f);
+    MULTIPLY(.rows = n, .cols = n, .depth = n, .out = v.result, .start = v.closed_loop, .left = plain(v.later_cov),
+             .right = v.scratch, .subtract = true, .gemm = f->gemm);
+    MULTIPLY(.rows = n, .cols = n, .depth = n, .out = v.scratch, .left = plain(v.result), .right = v.cov, .gemm = f->gemm);
+    EACH (i, n) copy_exactly(n, out + i * n, row(v.scratch, i));
+}

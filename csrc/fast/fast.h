@@ -1,0 +1,124 @@
+/* The fast path: covariances, with no factor and no inverse of a state covariance.
+ *
+ * It watches itself. A step that would lose too many digits is not taken, and the caller turns to the careful path. */
+#ifndef KA_FAST_H
+#define KA_FAST_H
+
+#include "density.h"
+#include "input/window.h"
+#include "linalg/sparse.h"
+
+/* A variance may be this many times smaller than the terms that made it: six digits lost, or nearly all. */
+#define WATCHFUL_LIMIT 1e6
+#define RECKLESS_LIMIT 1e14
+
+/* Where a pass leaves its results. Entry 0 is step `begin` of the window; NULL means not wanted. */
+typedef struct {
+    double *mean, *cov; /* (n), (n, n): predicted or filtered. The backward pass turns predicted into smoothed. */
+    bool filtered;
+    double *loglike, *white; /* forward: (), (p) */
+    bool covariances;        /* backward: smooth the covariances too */
+    double *lag_one;         /* backward: (n, n) */
+    idx lag_one_count;
+    idx begin; /* the kernel's own */
+} trace;
+
+typedef struct fast_path fast_path;
+/* Both take the window's steps from `begin` up to `end`, and return the step at which they gave up, or -1. */
+typedef idx forward_kernel(fast_path *f, const window *w, idx begin, idx end, deviance *total, const trace *out);
+typedef idx backward_kernel(fast_path *f, const window *w, idx begin, idx end, const trace *out);
+
+struct fast_path {
+    idx n, p;
+    double *work; /* see fast_view */
+    forward_kernel *forward;
+    backward_kernel *backward;
+    double limit;
+    ka_gemm *gemm;
+    bool has_floor, is_sparse;
+    sparse transition, transition_transposed;
+    bool frozen;  /* the covariance has converged */
+    bool tabled;  /* and the workspace has its gain and table */
+    double frozen_constant; /* log det 2πF */
+    bool gain_known, adjoint_settled; /* backward: what the last step left can serve again */
+};
+
+typedef struct {
+    /* The state between steps: the first fast_state_size doubles. */
+    double *mean;       /* (n) a, predicted */
+    double *high, *low; /* (n) the range that the variances have covered */
+    double *floor;      /* (n) a variance below this counts as zero; see fast_find_floor */
+    mat cov;            /* (n, n) P */
+    /* One step. F = Λ D Λ' is the cells' covariance; a missing cell has zero precision and gain. */
+    mat spread;        /* (p, n) C P; for the filtered moments, Λ⁻¹ C P */
+    mat cells;         /* (p, m) Cov(cell, (x⁺, y)) given the earlier cells */
+    mat gain;          /* (p, m) D⁻¹ cells */
+    mat scaled, extra; /* (p, n) */
+    double *precision, *error; /* (p) D⁻¹ and Λ⁻¹ (y - C a) */
+    double *joint, *size, *vector; /* (m) */
+    mat table;                     /* (m, m) takes (a, y) to (a⁺, error) under a frozen gain */
+    mat next, result, scratch;     /* (n, n) */
+    /* The backward pass. */
+    mat white;       /* (p, n) Λ⁻¹ C */
+    double *adjoint; /* (n) r */
+    mat curvature;   /* (n, n) N */
+    mat closed_loop; /* (n, n) L = A - K C */
+    mat later_cov;   /* (n, n) P of the step after */
+} fast_view;
+
+INLINE idx fast_state_size(idx n) { return (4 + padded(n)) * padded(n); }
+
+INLINE idx fast_work_size(idx n, idx p)
+{
+    return fast_state_size(n) + (6 * padded(n) + 4 * p + 1) * padded(n) + (3 * p + n + 5) * padded(n + p);
+}
+
+/* At fixed sizes every offset is a constant, so the compiler knows that the parts do not overlap. */
+INLINE fast_view fast_view_of(double *at, idx n, idx p)
+{
+#define ROWS(count, cols) (at += (count) * padded(cols), (mat){at - (count) * padded(cols), padded(cols)})
+    fast_view v;
+    idx m = n + p, square = padded(n);
+    v.mean = ROWS(1, n).at, v.high = ROWS(1, n).at, v.low = ROWS(1, n).at, v.floor = ROWS(1, n).at;
+    v.cov = ROWS(square, n);
+    v.spread = ROWS(p, n), v.cells = ROWS(p, m), v.gain = ROWS(p, m), v.scaled = ROWS(p, n), v.extra = ROWS(p, n);
+    v.precision = ROWS(1, m).at, v.error = ROWS(1, m).at;
+    v.joint = ROWS(1, m).at, v.size = ROWS(1, m).at, v.vector = ROWS(1, m).at;
+    v.table = ROWS(m, m);
+    v.next = ROWS(square, n), v.result = ROWS(square, n), v.scratch = ROWS(square, n);
+    v.white = ROWS(p, n), v.adjoint = ROWS(1, n).at;
+    v.curvature = ROWS(square, n), v.closed_loop = ROWS(square, n), v.later_cov = ROWS(square, n);
+    return v;
+#undef ROWS
+}
+
+INLINE fast_view view(const fast_path *f) { return fast_view_of(f->work, f->n, f->p); }
+
+/* out (cols) = start + Σ high[k] loadings[k]²: the size of the terms in the variances of x loadings. */
+INLINE void propagate_rounding(idx n, idx cols, double *out, const double *start, mat loadings, const double *high)
+{
+    EACH_VECTOR (j, cols) {
+        vec size = start ? load(start + j) : splat(0);
+        EACH (k, n) size = add_mul(size, load(&AT(loadings, k, j)) * load(&AT(loadings, k, j)), splat(high[k]));
+        store(out + j, size);
+    }
+}
+
+void fast_open(fast_path *f, arena *a, idx n, idx p, ka_precision precision, ka_gemm *gemm);
+/* Look at a new model's transition. */
+void fast_analyse(fast_path *f, const window *w);
+/* Where the data reveal all of the noise, as in ARMA models, variances tend to zero and only their absolute error
+ * matters. Set the floors for such a model, from a root (rank, n + p) of its noise. */
+void fast_find_floor(fast_path *f, const window *w, mat noise, idx rank);
+/* (n) what the rounding in a covariance of the fast path is relative to; it lasts until the next step. */
+const double *rounding_scale(const fast_path *f, mat cov);
+/* Start watching afresh from the mean and covariance that are in the view. */
+void fast_restart(fast_path *f);
+/* Start a backward pass from r = 0, N = 0. */
+void fast_turn_back(fast_path *f);
+
+/* The kernels for a shape: NULL where none has these sizes compiled in. */
+forward_kernel *fixed_forward(idx n, idx p), general_forward;
+backward_kernel *fixed_backward(idx n, idx p), general_backward;
+
+#endif

@@ -1,0 +1,92 @@
+/* What the forward and the backward pass share: the gain and the innovations of one step.
+ *
+ * The joint covariance of (x⁺, y) is G P G' + Ω. Eliminating the seen cells from it, one at a time, conditions on
+ * them. That one operation covers a full R, a cross covariance and any pattern of gaps. */
+#ifndef KA_FAST_STEP_H
+#define KA_FAST_STEP_H
+
+#include "fast/fast.h"
+
+INLINE bool is_sparse(const fast_path *f) { return !FIXED_SIZES && f->is_sparse; }
+
+/* Take from row j what the earlier cells explain: one row of Λ⁻¹ in. */
+INLINE void decorrelate_row(idx n, idx j, idx cols, const fast_view *v, mat out, mat in)
+{
+    if (j == 0) copy_rows(1, cols, out, in);
+    else MULTIPLY(.rows = 1, .cols = cols, .depth = j, .out = from(out, j, 0), .start = from(in, j, 0),
+                  .left = transposed(from(v->gain, 0, n + j)), .right = out, .subtract = true);
+}
+
+INLINE void find_gain(const fast_path *f, idx n, idx p, const fast_view *v, stage s, const double *y)
+{
+    idx m = n + p;
+    /* (C P) G' + [S' R] */
+    MULTIPLY(.rows = p, .cols = n, .depth = n, .out = v->spread, .left = plain(from(s.map, n, 0)), .right = v->cov,
+             .gemm = f->gemm);
+    MULTIPLY(.rows = p, .cols = m, .depth = n, .out = v->cells, .start = from(s.noise, n, 0), .left = plain(v->spread),
+             .right = s.across, .gemm = f->gemm);
+    EACH (j, p) {
+        if (isnan(y[j])) {
+            v->precision[j] = 0;
+            clear_rows(1, m, from(v->gain, j, 0));
+            continue;
+        }
+        if (j) decorrelate_row(n, j, m, v, v->cells, v->cells);
+        v->precision[j] = 1 / AT(v->cells, j, n + j);
+        scale_row(m, row(v->gain, j), v->precision[j], row(v->cells, j));
+    }
+}
+
+/* Move the joint mean (m) by each cell's error in turn, and keep the errors. */
+INLINE void correct(idx n, idx p, const fast_view *v, double *joint, const double *y)
+{
+    EACH (j, p) {
+        v->error[j] = 0;
+        if (isnan(y[j])) continue;
+        v->error[j] = y[j] - joint[n + j];
+        add_scaled(n + p, joint, v->error[j], row(v->gain, j));
+    }
+}
+
+/* joint = G a + drift, then corrected: its first n entries are the next predicted mean. */
+INLINE void innovate(const fast_path *f, idx n, idx p, const fast_view *v, stage s, const double *mean,
+                     const double *drift, const double *y)
+{
+    if (is_sparse(f)) {
+        copy_rows(1, n + p, one_row(v->joint), one_row(drift));
+        sparse_apply(n, v->joint, &f->transition, mean);
+        EACH (j, p) v->joint[n + j] = dot(n, row(s.map, n + j), mean);
+    } else {
+        MULTIPLY(.rows = 1, .cols = n + p, .depth = n, .out = one_row(v->joint), .start = one_row(drift),
+                 .left = plain(one_row(mean)), .right = s.across);
+    }
+    correct(n, p, v, v->joint, y);
+}
+
+/* A complete row of a constant model: the only kind of step over which anything converges. */
+INLINE bool is_regular(const window *w, idx i, idx p)
+{
+    bool regular = slot_of(w, i) == 0;
+    EACH (j, p) regular &= !isnan(w->cells[i * p + j]);
+    return regular;
+}
+
+/* Whether no entry has moved by more than rounding, relative to its two variances (or their floors). */
+static NOINLINE bool has_settled(idx n, mat now, mat before, const double *floor)
+{
+    const double tolerance = 16 * DBL_EPSILON;
+    for (idx i = n - 1; i >= 0; i--)
+        for (idx j = i; j >= 0; j--) {
+            double change = (AT(now, i, j) - AT(before, i, j)) / tolerance;
+            if (change == 0) continue;
+            double first = larger(AT(now, i, i), floor ? floor[i] : 0), second = larger(AT(now, j, j), floor ? floor[j] : 0);
+            if (!(fabs(change / first * (change / second)) <= 1)) return false;
+        }
+    return true;
+}
+
+/* Convergence is looked for at these steps only. They are counted from the series' start, so that how the data are
+ * cut into windows changes no bit. */
+INLINE bool is_checkpoint(const window *w, idx i) { return ((w->first + i) & 7) == 7; }
+
+#endif

@@ -1,0 +1,110 @@
+#include "input/projection.h"
+
+#include "density.h"
+
+#define ROUNDING (32 * DBL_EPSILON)
+
+void projection_open(projection *pr, arena *a, idx n, idx p, bool diagonal)
+{
+    *pr = (projection){.n = n, .p = p};
+    pr->seen = arena_take(a, p, sizeof(bool));
+    pr->per_std = take_doubles(a, padded(p));
+    pr->noise_root = diagonal ? NOTHING : take_matrix(a, p, p);
+    pr->basis = take_matrix(a, n, p);
+    pr->order = arena_take(a, n, sizeof(idx));
+    pr->observation = take_matrix(a, n, n);
+    pr->residual = take_doubles(a, padded(p));
+    pr->squares = take_doubles(a, 2 * n);
+}
+
+/* The noise variance of cell j given the earlier cells, by a step of Cholesky's method. */
+static double factor_noise(projection *pr, const double *R, idx j)
+{
+    idx p = pr->p, first = j & -(idx)LANES;
+    mat root = from(pr->noise_root, 0, first);
+    copy_exactly(p - first, row(root, j), R + j * p + first);
+    MULTIPLY(.rows = 1, .cols = p - first, .depth = j, .out = from(root, j, 0), .start = from(root, j, 0),
+             .left = transposed(from(pr->noise_root, 0, j)), .right = root, .subtract = true);
+    double variance = AT(pr->noise_root, j, j);
+    scale_row(p - first, row(root, j), pr->seen[j] ? 1 / sqrt(variance) : 0, row(root, j));
+    for (idx k = first; k <= j; k++) AT(pr->noise_root, j, k) = 0;
+    return variance;
+}
+
+static void whiten(const projection *pr, double *cells)
+{
+    if (pr->noise_root.at) EACH (j, pr->p) {
+        idx first = j & -(idx)LANES;
+        add_scaled(pr->p - first, cells + first, -cells[j] * pr->per_std[j], &AT(pr->noise_root, j, first));
+    }
+    EACH_VECTOR (j, pr->p) store(cells + j, load(cells + j) * load(pr->per_std + j));
+}
+
+static void weigh_cells(projection *pr, const double *R, const double *y)
+{
+    idx p = pr->p;
+    deviance total = NO_DEVIANCE;
+    EACH (j, p) {
+        pr->seen[j] = !isnan(y[j]);
+        double variance = pr->noise_root.at ? factor_noise(pr, R, j) : R[j * p + j];
+        pr->per_std[j] = pr->seen[j] ? 1 / sqrt(variance) : 0;
+        if (pr->seen[j]) deviance_add(&total, variance, 0);
+    }
+    pr->constant = deviance_value(total);
+}
+
+void projection_make(projection *pr, const double *C, const double *R, const double *y)
+{
+    idx n = pr->n, p = pr->p, wide = padded(p);
+    double *left = pr->squares, *noise = pr->squares + n; /* a column's remaining squares, and their rounding */
+    weigh_cells(pr, R, y);
+    EACH (k, n) {
+        double *column = row(pr->basis, k);
+        EACH (j, p) column[j] = C[j * n + k];
+        whiten(pr, column);
+        left[k] = dot(wide, column, column);
+        noise[k] = ROUNDING * ROUNDING * left[k];
+    }
+    clear_rows(n, n, pr->observation);
+    for (pr->rank = 0; pr->rank < n; pr->rank++) {
+        idx pivot = -1;
+        EACH (k, n)
+            if (left[k] > noise[k] && (pivot < 0 || left[k] > left[pivot])) pivot = k;
+        if (pivot < 0) break;
+        double *unit = row(pr->basis, pivot), *loadings = row(pr->observation, pr->rank);
+        loadings[pivot] = sqrt(left[pivot]);
+        scale_row(p, unit, 1 / loadings[pivot], unit);
+        left[pivot] = 0;
+        pr->order[pr->rank] = pivot;
+        EACH (k, n) {
+            if (left[k] <= noise[k]) continue;
+            double *column = row(pr->basis, k), share = dot(wide, unit, column);
+            add_scaled(p, column, -share, unit);
+            loadings[k] = share * share > noise[k] ? share : 0;
+            left[k] = dot(wide, column, column);
+        }
+    }
+    pr->constant -= (double)pr->rank * LOG_2PI;
+}
+
+bool projection_fits(const projection *pr, const double *y)
+{
+    EACH (j, pr->p)
+        if (pr->seen[j] == !!isnan(y[j])) return false;
+    return true;
+}
+
+double project(const projection *pr, double *out, const double *y)
+{
+    idx wide = padded(pr->p);
+    double *residual = pr->residual;
+    EACH (j, pr->p) residual[j] = isnan(y[j]) ? 0 : y[j];
+    whiten(pr, residual);
+    EACH (k, pr->rank) {
+        const double *unit = row(pr->basis, pr->order[k]);
+        out[k] = dot(wide, unit, residual);
+        add_scaled(wide, residual, -out[k], unit);
+    }
+    for (idx k = pr->rank; k < pr->n; k++) out[k] = NAN;
+    return pr->constant + dot(wide, residual, residual);
+}

@@ -1,0 +1,46 @@
+/* One series of a job, read in place. */
+#ifndef KA_SERIES_H
+#define KA_SERIES_H
+
+#include "linalg/matrix.h"
+
+typedef struct {
+    const ka_model *model;
+    const ka_data *data;
+    idx index, length;
+    const char *cells;
+} series;
+
+INLINE series series_at(const ka_job *job, idx index)
+{
+    const ka_data *data = &job->data;
+    idx offset = data->starts ? data->starts[index] * data->per_step : index * data->per_series;
+    idx length = data->starts ? data->starts[index + 1] - data->starts[index] : data->steps;
+    return (series){&job->model, data, index, length, length ? data->cells + offset : NULL};
+}
+
+/* A coefficient at step t, or NULL where it is zero. */
+INLINE const double *entry(const series *s, const ka_array *stack, idx t)
+{
+    if (!stack->data || (stack->per_step && t >= stack->steps)) return NULL;
+    return stack->data + s->index * stack->per_series + t * stack->per_step;
+}
+
+INLINE double datum(const series *s, idx t, idx cell)
+{
+    if (t >= s->length) return NAN;
+    const char *at = s->cells + t * s->data->per_step + cell * s->data->per_cell;
+    return s->data->single ? *(const float *)at : *(const double *)at;
+}
+
+/* out (size) += sign (offset + input u[t]) */
+INLINE void add_known_terms(const series *s, idx t, idx size, double *out, double sign, const ka_array *offset,
+                            const ka_array *input)
+{
+    idx k = s->model->inputs;
+    const double *b = entry(s, offset, t), *B = entry(s, input, t), *u = entry(s, &s->data->inputs, t);
+    if (b) EACH (i, size) out[i] += sign * b[i];
+    if (B && u) EACH (i, size) out[i] += sign * dot(k, B + i * k, u);
+}
+
+#endif

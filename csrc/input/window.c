@@ -1,0 +1,181 @@
+#include "input/window.h"
+
+enum { MOST_STEPS = 256, STAGE_DOUBLES = 4096, CELL_DOUBLES = 2048, MOST_WORK = 1 << 25 };
+
+void window_open(window *w, arena *a, const ka_model *model, idx steps, bool projects)
+{
+    idx n = model->states, p = projects ? n : model->outputs, m = n + p;
+    *w = (window){.n = n, .p = p, .projects = projects, .source.index = -1};
+    w->cells_vary = model->observation.per_step || model->obs_cov.per_step;
+    w->noise_varies = model->process_cov.per_step || model->cross_cov.per_step || (model->obs_cov.per_step && !projects);
+    w->varies = w->cells_vary || w->noise_varies || model->transition.per_step;
+    bool slotted = w->varies || projects;
+    /* It should stay in the first cache, and not keep Ctrl-C waiting. */
+    idx capacity = least(least(MOST_STEPS, CELL_DOUBLES / p), MOST_WORK / (m * m * m));
+    if (slotted) capacity = least(capacity, STAGE_DOUBLES / stage_size(n, p));
+    w->capacity = capacity = most(1, least(capacity, steps));
+
+    w->cells = take_doubles(a, capacity * p);
+    bool drifts = model->state_offset.per_step || model->state_input.data;
+    w->drift = take_matrix(a, drifts ? capacity : 1, m);
+    if (!drifts) w->drift.stride = 0;
+    w->stages = take_doubles(a, (slotted ? capacity + 1 : 1) * stage_size(n, p));
+    if (slotted) w->slots = arena_take(a, capacity, sizeof *w->slots);
+    if (projects) {
+        w->rest = take_doubles(a, capacity);
+        w->raw = take_doubles(a, model->outputs);
+        projection_open(&w->complete, a, n, model->outputs, model->independent);
+        projection_open(&w->gappy, a, n, model->outputs, model->independent);
+    }
+}
+
+/* Copy `count` (rows, cols) matrices, which lie `step` apart, into as many stages. The first `given` are not zero. */
+static void scatter(const window *w, double *out, idx down, idx across, const double *in, idx step, idx rows, idx cols,
+                    idx given, idx count)
+{
+    idx size = stage_size(w->n, w->p);
+    if (count == 1 && given == 1) {
+        EACH (i, rows) EACH (j, cols) out[i * down + j * across] = in[i * cols + j];
+        return;
+    }
+    EACH (i, rows) EACH (j, cols) {
+        double *to = out + i * down + j * across;
+        EACH (t, given) to[t * size] = in[t * step + i * cols + j];
+        for (idx t = given; t < count; t++) to[t * size] = 0;
+    }
+}
+
+/* Fill `count` slots, from step t on, with the matrices that vary in time, or else with those that do not. */
+static void fill_stages(window *w, idx slot, idx count, idx t, bool varying)
+{
+    const ka_model *model = w->source.model;
+    idx n = w->n, p = w->p, size = stage_size(n, p);
+    stage s = stage_in(w, slot, n, p);
+    const struct {
+        const ka_array *stack;
+        idx rows, cols;
+        mat as_is, turned;
+    } parts[] = {
+        {&model->transition, n, n, s.map, s.across},
+        {&model->process_cov, n, n, s.noise, NOTHING},
+        {&model->observation, p, n, from(s.map, n, 0), from(s.across, 0, n)},
+        {&model->obs_cov, p, p, from(s.noise, n, n), NOTHING},
+        {&model->cross_cov, n, p, from(s.noise, 0, n), from(s.noise, n, 0)},
+    };
+    EACH (k, w->projects ? 2 : 5) {
+        const ka_array *stack = parts[k].stack;
+        if (!stack->data || (stack->per_step != 0) != varying) continue;
+        const double *in = entry(&w->source, stack, t);
+        idx given = varying ? most(0, least(count, stack->steps - t)) : count;
+        mat to = parts[k].as_is, turned = parts[k].turned;
+        scatter(w, to.at, to.stride, 1, in, stack->per_step, parts[k].rows, parts[k].cols, given, count);
+        if (turned.at)
+            scatter(w, turned.at, 1, turned.stride, in, stack->per_step, parts[k].rows, parts[k].cols, given, count);
+    }
+    if (varying && !w->noise_varies) return;
+    EACH (j, n + p) EACH (i, count) {
+        double *variance = &AT(s.noise, j, j) + i * size;
+        if (w->projects && j >= n) *variance = 1;
+        s.noise_var[i * size + j] = *variance;
+    }
+}
+
+static void fill_projected(window *w, idx slot, const projection *pr)
+{
+    stage s = stage_in(w, slot, w->n, w->p);
+    EACH (i, w->n) EACH (j, w->n) AT(s.map, w->n + i, j) = AT(s.across, j, w->n + i) = AT(pr->observation, i, j);
+}
+
+static void make_projection(window *w, projection *pr, idx t)
+{
+    const series *s = &w->source;
+    projection_make(pr, entry(s, &s->model->observation, t), entry(s, &s->model->obs_cov, t), w->raw);
+}
+
+bool window_begin(window *w, series source)
+{
+    const ka_model *m = source.model;
+    bool changed = w->source.index < 0 || m->transition.per_series || m->observation.per_series ||
+                   m->process_cov.per_series || m->obs_cov.per_series || m->cross_cov.per_series;
+    w->source = source;
+    w->count = 0;
+    if (!w->drift.stride) {
+        clear_rows(1, w->n, w->drift);
+        add_known_terms(&source, 0, w->n, w->drift.at, 1, &m->state_offset, &m->state_input);
+    }
+    if (!changed) return false;
+    fill_stages(w, 0, w->filled = 1, 0, false);
+    if (w->projects && !w->cells_vary) {
+        EACH (j, m->outputs) w->raw[j] = 0, w->gappy.seen[j] = false;
+        make_projection(w, &w->complete, 0);
+        fill_projected(w, 0, &w->complete);
+    }
+    return true;
+}
+
+/* out (count, outputs) = y - d - D u. Returns the first step with an infinite cell, or -1. */
+static idx read_cells(const series *s, double *out, idx first, idx count)
+{
+    const ka_model *model = s->model;
+    const ka_data *data = s->data;
+    idx p = model->outputs, total = count * p, size = sizeof(double);
+    bool contiguous = !data->single && data->per_step == p * size && (p == 1 || data->per_cell == size);
+    if (contiguous && first + count <= s->length) {
+        copy_exactly(total, out, (const double *)(s->cells + first * data->per_step));
+    } else {
+        EACH (i, count) EACH (j, p) out[i * p + j] = datum(s, first + i, j);
+    }
+    idx infinite = 0;
+    EACH (k, total) infinite |= fabs(out[k]) > DBL_MAX;
+    if (infinite) EACH (k, total)
+        if (isinf(out[k])) return first + k / p;
+    const double *offset = entry(s, &model->obs_offset, first);
+    if (model->obs_input.data || model->obs_offset.per_step) {
+        EACH (i, count) add_known_terms(s, first + i, p, out + i * p, -1, &model->obs_offset, &model->obs_input);
+    } else if (offset) {
+        EACH (j, p) EACH (i, count) out[i * p + j] -= offset[j];
+    }
+    return -1;
+}
+
+static void project_row(window *w, idx i)
+{
+    idx outputs = w->source.model->outputs, missing = 0;
+    EACH (j, outputs) missing += isnan(w->raw[j]) != 0;
+    double *cells = w->cells + i * w->p;
+    w->slots[i] = w->varies || (missing && missing < outputs) ? (int32_t)i + 1 : 0;
+    if (missing == outputs) {
+        EACH (j, w->p) cells[j] = NAN;
+        w->rest[i] = 0;
+        return;
+    }
+    projection *pr = missing ? &w->gappy : &w->complete;
+    if (w->cells_vary || (missing && !projection_fits(pr, w->raw))) make_projection(w, pr, w->first + i);
+    if (w->slots[i]) fill_projected(w, w->slots[i], pr);
+    w->rest[i] = project(pr, cells, w->raw);
+}
+
+idx window_load(window *w, idx first, idx count)
+{
+    const series *s = &w->source;
+    w->first = first;
+    w->count = count;
+    if (w->drift.stride) {
+        clear_rows(count, w->n, w->drift);
+        EACH (i, count) add_known_terms(s, first + i, w->n, row(w->drift, i), 1, &s->model->state_offset, &s->model->state_input);
+    }
+    if (w->slots && w->filled <= count) {
+        fill_stages(w, w->filled, count + 1 - w->filled, 0, false);
+        w->filled = count + 1;
+    }
+    if (w->varies) {
+        fill_stages(w, 1, count, first, true);
+        EACH (i, count) w->slots[i] = (int32_t)i + 1;
+    }
+    if (!w->projects) return read_cells(s, w->cells, first, count);
+    EACH (i, count) {
+        if (read_cells(s, w->raw, first + i, 1) >= 0) return first + i;
+        project_row(w, i);
+    }
+    return -1;
+}

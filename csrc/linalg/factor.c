@@ -1,0 +1,93 @@
+#include "linalg/factor.h"
+
+idx cholesky(idx n, mat out, mat cov, const double *scale, double *work)
+{
+    double *left = work, *per_unit = work + padded(n); /* unexplained variance; 1 / scale, or 0 once done */
+    EACH (j, n) {
+        left[j] = AT(cov, j, j);
+        double unit = scale ? scale[j] : left[j];
+        per_unit[j] = unit > DBL_MIN ? 1 / unit : 0;
+    }
+    EACH (rank, n) {
+        idx pivot = -1;
+        double best = 4 * (double)n * DBL_EPSILON;
+        EACH (j, n)
+            if (left[j] * per_unit[j] > best) best = left[j] * per_unit[j], pivot = j;
+        if (pivot < 0) return rank;
+        double *source = row(out, rank), loading = sqrt(left[pivot]), inverse = 1 / loading;
+        EACH (j, padded(n)) source[j] = j < n ? AT(cov, most(j, pivot), least(j, pivot)) : 0;
+        EACH (k, rank)
+            if (AT(out, k, pivot) != 0) add_scaled(n, source, -AT(out, k, pivot), row(out, k));
+        EACH (j, n) {
+            source[j] = per_unit[j] != 0 ? source[j] * inverse : 0;
+            left[j] -= source[j] * source[j];
+        }
+        source[pivot] = loading;
+        per_unit[pivot] = 0;
+    }
+    return n;
+}
+
+typedef struct {
+    idx rows, col, pivot;
+    const double *x; /* the column, before the change */
+    double sign, per_norm, per_gap;
+} reflection;
+
+/* With s = Σ x_i row_i / |x|, the first row becomes s, and row i loses x_i (s ± pivot row) / (|x| + |x_pivot|). */
+INLINE void reflect_vectors(reflection r, mat sources, idx j, const int vectors)
+{
+    vec sum[4], step[4];
+    mat m = from(sources, 0, j);
+    UNROLL for (int v = 0; v < vectors; v++) sum[v] = splat(r.x[0]) * load(m.at + v * LANES);
+    for (idx i = 1; i < r.rows; i++)
+        UNROLL for (int v = 0; v < vectors; v++) sum[v] = add_mul(sum[v], splat(r.x[i]), load(row(m, i) + v * LANES));
+    UNROLL for (int v = 0; v < vectors; v++) {
+        sum[v] *= splat(r.per_norm);
+        step[v] = add_mul(sum[v], splat(r.sign), load(row(m, r.pivot) + v * LANES)) * splat(r.per_gap);
+    }
+    for (idx i = 1; i < r.rows; i++) {
+        idx source = i == r.pivot ? 0 : i;
+        UNROLL for (int v = 0; v < vectors; v++) {
+            vec rest = sub_mul(load(row(m, source) + v * LANES), splat(r.x[source]), step[v]);
+            store(row(m, i) + v * LANES, pick(counting(j + v * LANES) == splat((double)r.col), splat(0), rest));
+        }
+    }
+    UNROLL for (int v = 0; v < vectors; v++) store(m.at + v * LANES, sum[v]);
+}
+
+double reflect(idx rows, mat sources, idx col, idx first, idx end, double negligible, double *work)
+{
+    /* The largest entry is the pivot: that keeps small sources accurate beside large ones. */
+    idx pivot = 0;
+    double largest = 0, squares = 0, unit = 1;
+    EACH (i, rows) {
+        double x = work[i] = AT(sources, i, col);
+        pivot = fabs(x) > largest ? i : pivot;
+        largest = larger(fabs(x), largest);
+        squares += x * x;
+    }
+    if (RARELY(!(largest > 1e-100 && largest < 1e100))) {
+        unit = largest > 1e-290 ? largest : 0;
+        largest = 1, squares = 0;
+        if (unit != 0) EACH (i, rows) work[i] /= unit, squares += work[i] * work[i];
+    }
+    double norm = sqrt(squares);
+    if (norm * unit <= negligible) {
+        EACH (i, rows) AT(sources, i, col) = 0;
+        return 0;
+    }
+    reflection r = {rows, col, pivot, work, copysign(1, work[pivot]), 1 / norm, 1 / (norm + largest)};
+    idx j = first & -(idx)LANES;
+    for (; end - j > 3 * LANES; j += 4 * LANES) reflect_vectors(r, sources, j, 4);
+    if (end - j > 2 * LANES) reflect_vectors(r, sources, j, 3);
+    else if (end - j > LANES) reflect_vectors(r, sources, j, 2);
+    else if (end > j) reflect_vectors(r, sources, j, 1);
+    return norm * unit;
+}
+
+idx triangulate_from(idx rows, idx first, idx cols, idx end, mat sources, double *work)
+{
+    EACH (j, least(rows, cols)) reflect(rows - j, from(sources, j, 0), first + j, first + j, end, 0, work);
+    return least(rows, cols);
+}

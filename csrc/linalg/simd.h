@@ -1,0 +1,138 @@
+/* One vector type of the hardware's width. Everything else is written over it, and compiled per instruction set.
+ *
+ * Products are fused only where the code says so: the careful smoother replays a step and needs the same bits. */
+#ifndef KA_SIMD_H
+#define KA_SIMD_H
+
+#include <float.h>
+#include <math.h>
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+#include "names.h"
+
+#define LANES KA_LANES
+typedef int64_t idx;
+
+#ifdef __GNUC__
+#define INLINE static inline __attribute__((always_inline))
+#define NOINLINE __attribute__((noinline))
+#define RARELY(condition) __builtin_expect(!!(condition), 0)
+#define UNROLL _Pragma("GCC unroll 16")
+#else
+#define INLINE static __forceinline
+#define NOINLINE __declspec(noinline)
+#define RARELY(condition) (condition)
+#define UNROLL
+#endif
+
+#if LANES == 1
+typedef double vec;
+typedef int64_t mask;
+#define LANE(v, i) (v)
+INLINE vec splat(double x) { return x; }
+INLINE vec pick(mask which, vec yes, vec no) { return which ? yes : no; }
+INLINE vec magnitude(vec v) { return fabs(v); }
+#else
+typedef double vec __attribute__((vector_size(8 * LANES), aligned(8)));
+typedef __typeof__((vec){0} < (vec){0}) mask;
+#define LANE(v, i) (v)[i]
+INLINE vec splat(double x) { return x - (vec){0}; }
+INLINE vec pick(mask which, vec yes, vec no) { return (vec)((which & (mask)yes) | (~which & (mask)no)); }
+INLINE vec magnitude(vec v) { return (vec)((mask)v & INT64_MAX); }
+#endif
+
+/* a b + c, and c - a b */
+#if LANES == 8
+#include <immintrin.h>
+INLINE vec add_mul(vec c, vec a, vec b) { return _mm512_fmadd_pd(a, b, c); }
+INLINE vec sub_mul(vec c, vec a, vec b) { return _mm512_fnmadd_pd(a, b, c); }
+#elif LANES == 4
+#include <immintrin.h>
+INLINE vec add_mul(vec c, vec a, vec b) { return _mm256_fmadd_pd(a, b, c); }
+INLINE vec sub_mul(vec c, vec a, vec b) { return _mm256_fnmadd_pd(a, b, c); }
+#elif LANES == 2 && defined(__aarch64__)
+#include <arm_neon.h>
+INLINE vec add_mul(vec c, vec a, vec b) { return vfmaq_f64(c, a, b); }
+INLINE vec sub_mul(vec c, vec a, vec b) { return vfmsq_f64(c, a, b); }
+#else
+INLINE vec add_mul(vec c, vec a, vec b) { return c + a * b; }
+INLINE vec sub_mul(vec c, vec a, vec b) { return c - a * b; }
+#endif
+
+INLINE vec load(const double *from) { return *(const vec *)from; }
+INLINE void store(double *to, vec v) { *(vec *)to = v; }
+
+/* The first `count` lanes alone; the others load as zero. */
+#if LANES == 8
+INLINE vec load_some(const double *from, idx count) { return _mm512_maskz_loadu_pd((1 << count) - 1, from); }
+INLINE void store_some(double *to, idx count, vec v) { _mm512_mask_storeu_pd(to, (1 << count) - 1, v); }
+#else
+INLINE vec load_some(const double *from, idx count)
+{
+    vec v = splat(0);
+    UNROLL for (int i = 0; i < LANES; i++) if (i < count) LANE(v, i) = from[i];
+    return v;
+}
+
+INLINE void store_some(double *to, idx count, vec v)
+{
+    UNROLL for (int i = 0; i < LANES; i++) if (i < count) to[i] = LANE(v, i);
+}
+#endif
+
+/* first, first + 1, ... */
+INLINE vec counting(idx first)
+{
+    static const double offsets[8] = {0, 1, 2, 3, 4, 5, 6, 7};
+    return load(offsets) + splat((double)first);
+}
+
+INLINE double sum_lanes(vec v)
+{
+    double parts[LANES];
+    store(parts, v);
+    UNROLL for (int half = LANES / 2; half; half /= 2) {
+        UNROLL for (int i = 0; i < half; i++) parts[i] += parts[i + half];
+    }
+    return parts[0];
+}
+
+#if defined(__clang__) || (defined(__GNUC__) && __GNUC__ >= 12)
+#define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (mask){__VA_ARGS__})
+#endif
+
+/* Transpose LANES vectors, by exchanging the off-diagonal blocks at each scale. */
+INLINE void transpose_lanes(vec *v)
+{
+#define EXCHANGE(scale, low, high)                            \
+    UNROLL for (int i = 0; i < LANES; i++) if (!(i & scale)) { \
+        vec a = v[i], b = v[i + scale];                       \
+        v[i] = low, v[i + scale] = high;                      \
+    }
+#if LANES == 8
+    EXCHANGE(1, SHUFFLE(a, b, 0, 8, 2, 10, 4, 12, 6, 14), SHUFFLE(a, b, 1, 9, 3, 11, 5, 13, 7, 15))
+    EXCHANGE(2, SHUFFLE(a, b, 0, 1, 8, 9, 4, 5, 12, 13), SHUFFLE(a, b, 2, 3, 10, 11, 6, 7, 14, 15))
+    EXCHANGE(4, SHUFFLE(a, b, 0, 1, 2, 3, 8, 9, 10, 11), SHUFFLE(a, b, 4, 5, 6, 7, 12, 13, 14, 15))
+#elif LANES == 4
+    EXCHANGE(1, SHUFFLE(a, b, 0, 4, 2, 6), SHUFFLE(a, b, 1, 5, 3, 7))
+    EXCHANGE(2, SHUFFLE(a, b, 0, 1, 4, 5), SHUFFLE(a, b, 2, 3, 6, 7))
+#elif LANES == 2
+    EXCHANGE(1, SHUFFLE(a, b, 0, 2), SHUFFLE(a, b, 1, 3))
+#else
+    (void)v;
+#endif
+#undef EXCHANGE
+}
+
+INLINE idx padded(idx count) { return (count + LANES - 1) & -(idx)LANES; }
+INLINE idx least(idx a, idx b) { return a < b ? a : b; }
+INLINE idx most(idx a, idx b) { return a > b ? a : b; }
+INLINE double larger(double a, double b) { return a > b ? a : b; }
+INLINE double smaller(double a, double b) { return a < b ? a : b; }
+
+#endif

@@ -1,0 +1,23 @@
+/* Square matrices with few nonzero entries, such as seasonal and ARMA transitions, stored row by row. */
+#ifndef KA_SPARSE_H
+#define KA_SPARSE_H
+
+#include "linalg/matrix.h"
+
+typedef struct {
+    idx *ends;    /* (n) where each row's entries end */
+    idx *columns; /* (sparse_capacity) */
+    double *values;
+} sparse;
+
+/* The most entries for which the sparse product beats the dense one. */
+INLINE idx sparse_capacity(idx n) { return n < 12 ? 0 : n * n / 6; }
+
+/* Returns false if there are too many entries. */
+bool sparse_from_dense(idx n, sparse *out, weights dense);
+/* out (n, cols) = start + left right */
+void sparse_multiply(idx n, idx cols, mat out, mat start, const sparse *left, mat right);
+/* out (n) += left x */
+void sparse_apply(idx n, double *out, const sparse *left, const double *x);
+
+#endif

@@ -1,0 +1,53 @@
+cc = meson.get_compiler('c')
+headers = include_directories('.', 'include')
+sources = files(
+  'arena.c', 'core.c',
+  'careful/belief.c', 'careful/careful.c', 'careful/evidence.c', 'careful/flat.c', 'careful/link.c',
+  'fast/fast.c', 'fast/fixed_backward.c', 'fast/fixed_forward.c',
+  'input/projection.c', 'input/window.c',
+  'linalg/factor.c', 'linalg/matrix.c', 'linalg/sparse.c',
+  'verbs/engine.c', 'verbs/filter.c', 'verbs/information.c', 'verbs/lag.c', 'verbs/posterior.c', 'verbs/queue.c',
+  'verbs/report.c', 'verbs/sample.c', 'verbs/simulate.c', 'verbs/smooth.c', 'verbs/tape.c',
+)
+
+# name: [lanes, whether it is some processor's best and so gets every shape, flags]
+instruction_sets = {'plain': [1, false, []]}
+if cc.get_id() != 'msvc'  # it has no vector types
+  if host_machine.cpu_family() == 'x86_64'
+    instruction_sets += {
+      'baseline': [2, false, []],
+      'avx2': [4, true, ['-mavx2', '-mfma']],
+      'avx512': [8, true, ['-mavx512f', '-mavx512dq', '-mavx512vl', '-mfma']],
+    }
+  elif host_machine.cpu_family() == 'aarch64'
+    instruction_sets += {'neon': [2, true, []]}
+  endif
+endif
+
+# Vectors are explicit, and so are fused products. The compiler's own vector loops only slow the short scalar ones.
+common = cc.get_supported_arguments('-ffp-contract=off', '-fno-math-errno', '-fno-tree-vectorize', '-Wno-missing-field-initializers')
+libraries = []
+built = []
+foreach name, isa : instruction_sets
+  if name == 'plain' or name in get_option('cores')
+    all_shapes = isa[1] and get_option('all_shapes')
+    libraries += static_library(
+      'core_' + name, sources,
+      c_args: common + isa[2] + ['-DKA_ISA=' + name, '-DKA_LANES=@0@'.format(isa[0]), '-DKA_ALL_SHAPES=@0@'.format(all_shapes.to_int())],
+      include_directories: headers,
+      gnu_symbol_visibility: 'hidden',
+      pic: true,
+    )
+    built += '-DKA_HAS_' + name.to_upper()
+  endif
+endforeach
+
+dispatch = static_library(
+  'dispatch', 'dispatch.c',
+  c_args: built, include_directories: headers, link_with: libraries, gnu_symbol_visibility: 'hidden', pic: true,
+)
+core = declare_dependency(
+  link_with: dispatch,
+  include_directories: include_directories('include'),
+  dependencies: cc.find_library('m', required: false),
+)

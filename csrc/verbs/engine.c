@@ -1,0 +1,217 @@
+#include "verbs/engine.h"
+
+#include "linalg/factor.h"
+
+enum { MOST_PATIENCE = 4096 };
+#define EFFORT_BETWEEN_LOOKS 3e8
+
+bool engine_fail(engine *e, ka_code code, idx step)
+{
+    e->status = (ka_status){code, e->window.source.index, step};
+    return false;
+}
+
+bool engine_has_memory(engine *e) { return !e->arena.failed || engine_fail(e, KA_NO_MEMORY, 0); }
+
+static bool wants_projection(const ka_job *job)
+{
+    const ka_model *model = &job->model;
+    bool needs_cells = needs_noise_sources(job) || job->out.white || job->verb == KA_SIMULATE;
+    return !needs_cells && !model->exact && !model->cross_cov.data && model->outputs > most(4, 3 * model->states / 2);
+}
+
+bool engine_open(engine *e, const ka_job *job)
+{
+    idx n = job->model.states;
+    *e = (engine){.job = job, .n = n};
+    window_open(&e->window, &e->arena, &job->model, job->steps, wants_projection(job));
+    fast_open(&e->fast, &e->arena, n, e->window.p, job->precision, job->gemm);
+    if (job->out.mean) report_open(&e->report, &e->arena, job, &e->window.source);
+    return engine_has_memory(e);
+}
+
+bool engine_open_careful(engine *e)
+{
+    if (e->careful_is_open) return true;
+    const ka_job *job = e->job;
+    idx n = e->n, p = e->window.p, d = most_flat(job), q = most(n, job->out.mean ? target_size(job) : 0);
+    belief_open(&e->belief, &e->arena, n, d);
+    careful_open(&e->careful, &e->arena, n, most(n, p), d, q, job->gemm);
+    e->settled = take_map(&e->arena, 1 + d + 3 * n + p + most(n, q), d + n + q);
+    e->noise_root = take_matrix(&e->arena, n + p, n + p);
+    e->square = take_matrix(&e->arena, n + 2, q);
+    e->y_size = take_doubles(&e->arena, p);
+    e->noise_rank = -1;
+    return e->careful_is_open = engine_has_memory(e);
+}
+
+void engine_close(engine *e) { arena_free(&e->arena); }
+
+static void update_noise_root(engine *e, stage s)
+{
+    const window *w = &e->window;
+    if (e->noise_rank < 0 || w->noise_varies)
+        e->noise_rank = factor_noise_jointly(e->n, w->p, e->noise_root, s.noise, !w->noise_varies, e->careful.work);
+}
+
+/* Whether the cells reveal all of the noise: there is no more of it than of them, and none that is theirs alone. */
+static void look_for_floor(engine *e)
+{
+    const window *w = &e->window;
+    const ka_model *model = &e->job->model;
+    stage s = stage_in(w, 0, e->n, w->p);
+    bool noiseless = true;
+    EACH (j, w->p) noiseless &= s.noise_var[e->n + j] == 0;
+    if (w->noise_varies || model->transition.per_step || !(noiseless || model->cross_cov.data)) return;
+    if (!engine_open_careful(e)) return;
+    update_noise_root(e, s);
+    if (e->noise_rank == w->p) fast_find_floor(&e->fast, w, e->noise_root, e->noise_rank);
+}
+
+void engine_select(engine *e, idx index)
+{
+    if (!window_begin(&e->window, series_at(e->job, index))) return;
+    e->noise_rank = -1;
+    fast_analyse(&e->fast, &e->window);
+    look_for_floor(e);
+}
+
+bool engine_start(engine *e, idx hold)
+{
+    const series *s = &e->window.source;
+    const ka_model *model = s->model;
+    const double *mean = entry(s, &model->prior_mean, 0), *flat = entry(s, &model->prior_flat, 0);
+    bool any_flat = false;
+    if (flat) EACH (i, e->n) any_flat |= flat[i] != 0;
+    if (e->job->precision == KA_CAREFUL || needs_noise_sources(e->job)) hold = NEVER;
+    /* Rounding must not give a variance to what an exact observation will later find determined. */
+    bool careful = hold > 0 || any_flat || (model->exact && !e->fast.has_floor);
+    e->now = (progress){0, careful, hold, 1, -1, -1, NO_DEVIANCE};
+    e->may_fold = true;
+    fast_view v = view(&e->fast);
+    unpack(1, e->n, one_row(v.mean), mean);
+    unpack(e->n, e->n, v.cov, entry(s, &model->prior_cov, 0));
+    if (!careful) fast_restart(&e->fast);
+    else if (engine_open_careful(e)) belief_from_moments(&e->belief, mean, v.cov, NULL, flat, e->careful.work);
+    return engine_has_memory(e);
+}
+
+bool engine_load(engine *e, idx t, idx first, idx end)
+{
+    window *w = &e->window;
+    if (t >= w->first && t < w->first + w->count) return true;
+    first = most(first, t + 1 - w->capacity);
+    idx infinite = window_load(w, first, least(w->capacity, end - first));
+    return infinite < 0 || engine_fail(e, KA_INFINITE_DATA, infinite);
+}
+
+bool engine_tick(engine *e, idx steps)
+{
+    const ka_job *job = e->job;
+    double n = (double)e->n, m = n + (double)e->window.p, p = (double)job->model.outputs;
+    double each = 100 + m * m * (m + (double)job->draws) + p * n * n + (job->model.independent ? 0 : p * p * p);
+    e->effort += (double)steps * each * (e->now.careful ? 10 : 1);
+    if (e->effort < EFFORT_BETWEEN_LOOKS) return true;
+    e->effort = 0;
+    return !job->interrupted || !job->interrupted(job->context) || engine_fail(e, KA_INTERRUPTED, e->now.step);
+}
+
+passage engine_passage(engine *e, idx t)
+{
+    const window *w = &e->window;
+    idx i = t - w->first;
+    stage s = stage_in(w, slot_of(w, i), e->n, w->p);
+    const double *y = w->cells + i * w->p;
+    bool exact = e->job->model.exact;
+    update_noise_root(e, s);
+    if (exact) EACH (j, w->p) e->y_size[j] = fabs(y[j]) + fabs(datum(&w->source, t, j));
+    return (passage){w->p, s.across, s.across, e->noise_root, e->noise_rank, !w->noise_varies, exact, row(w->drift, i), y,
+                     e->y_size};
+}
+
+static double flat_share(engine *e) { return e->now.careful ? flat_log_det(&e->belief.flat, e->square) : 0; }
+
+double engine_loglike(engine *e) { return 0 - (deviance_value(e->now.total) + flat_share(e)) / 2; }
+
+bool engine_report(engine *e, idx at, idx t, const gaussian_map *map, mat reach)
+{
+    map_settle(&e->settled, map, &e->belief);
+    flat_find_unknown(&e->belief.flat, map->width, reach, e->square, e->report.unknown);
+    return report_distribution(&e->report, at, t, &e->settled) || engine_fail(e, KA_OVERFLOW, t);
+}
+
+static bool is_finite_belief(const belief *b)
+{
+    double sum = 0;
+    EACH (j, b->n) sum += 0 * belief_rows(b).at[j] + 0 * AT(b->root, j, j);
+    return sum == 0;
+}
+
+bool engine_careful_step(engine *e, const aim *target, bool linked, idx end)
+{
+    const ka_job *job = e->job;
+    const window *w = &e->window;
+    idx t = e->now.step;
+    if (!engine_load(e, t, t, end)) return false;
+    passage s = engine_passage(e, t);
+    careful_begin(&e->careful, &e->belief, &s, target, linked);
+    if (target && job->verb == KA_PREDICT && !engine_report(e, t - job->first, t, &e->careful.link, e->careful.reach))
+        return false;
+
+    double *each = job->verb == KA_BACKWARD ? NULL : share_of(e, job->out.step_loglike, job->steps);
+    double *white = share_of(e, job->out.white, job->steps * w->p), before = each ? flat_share(e) : 0;
+    deviance step = {w->rest ? w->rest[t - w->first] : 0, 1};
+    careful_finish(&e->careful, &e->belief, &s, &step, white ? white + t * w->p : NULL);
+    if (each) each[t] = 0 - (deviance_value(step) + flat_share(e) - before) / 2;
+    e->now.total.sum += step.sum;
+    deviance_scale(&e->now.total, step.product);
+    e->now.step++;
+
+    const flat_part *flat = &e->belief.flat;
+    if (flat->count && flat->rank == flat->count && e->may_fold) {
+        e->now.total.sum += flat_share(e);
+        careful_fold(&e->careful, &e->belief);
+        e->now.folded = e->now.step;
+    }
+    if (isnan(step.sum) || (t + 1 < job->steps && !is_finite_belief(&e->belief))) return engine_fail(e, KA_OVERFLOW, t);
+    return engine_tick(e, 1);
+}
+
+void engine_consider_handover(engine *e)
+{
+    progress *now = &e->now;
+    if (now->step < now->hold || e->belief.flat.count) return;
+    fast_view v = view(&e->fast);
+    if (!belief_is_well_conditioned(&e->belief, v.floor, WATCHFUL_LIMIT / 4, e->square)) {
+        now->hold = now->step + 1 + least(now->step / 8, 256);
+        return;
+    }
+    belief_to_moments(&e->belief, v.mean, v.cov);
+    fast_restart(&e->fast);
+    now->careful = false;
+    now->handed_over = now->step;
+}
+
+bool engine_turn_careful(engine *e)
+{
+    if (!engine_open_careful(e)) return false;
+    fast_view v = view(&e->fast);
+    belief_from_moments(&e->belief, v.mean, v.cov, rounding_scale(&e->fast, v.cov), NULL, e->careful.work);
+    e->now.careful = true;
+    e->now.hold = e->now.step + e->now.patience;
+    e->now.patience = least(2 * e->now.patience, MOST_PATIENCE);
+    return true;
+}
+
+idx engine_fast_steps(engine *e, idx end, const trace *out)
+{
+    const window *w = &e->window;
+    idx begin = e->now.step - w->first, stop = least(w->count, end - w->first);
+    idx alarm = e->fast.forward(&e->fast, w, begin, stop, &e->now.total, out);
+    e->now.step = w->first + (alarm < 0 ? stop : alarm);
+    double sum = isnan(e->now.total.sum) ? NAN : 0;
+    EACH (i, e->n) sum += 0 * view(&e->fast).mean[i];
+    if (sum != 0) engine_fail(e, KA_OVERFLOW, e->now.step - 1);
+    else engine_tick(e, stop - begin);
+    return alarm < 0 ? -1 : e->now.step;
+}

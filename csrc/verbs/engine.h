@@ -1,0 +1,86 @@
+/* The filter over one series at a time. It moves between the fast and the careful path as the problem demands.
+ *
+ * A flat prior, or a model with exact observations, starts on the careful path. That hands over once its factor can be
+ * rounded to a covariance without loss. When the fast path gives up on a step, the careful path takes that step. */
+#ifndef KA_ENGINE_H
+#define KA_ENGINE_H
+
+#include "verbs/report.h"
+
+#define NEVER INT64_MAX
+
+typedef struct {
+    idx step;     /* the next one to take */
+    bool careful; /* which path holds the state */
+    idx hold;     /* no handover before this step */
+    idx patience; /* how long the next alarm holds the careful path */
+    idx folded, handed_over; /* the steps before which these last happened, or -1 */
+    deviance total;          /* without the flat part's share */
+} progress;
+
+typedef struct {
+    const ka_job *job;
+    arena arena;
+    idx n;
+    window window;
+    report report;
+    fast_path fast;
+    progress now;
+    ka_status status;
+    double effort;                /* multiplications since the last look at `interrupted` */
+    double *window_mean, *window_cov; /* moments on their way to the report */
+    double *saved;                    /* the fast path's state at the start of a window */
+
+    bool careful_is_open; /* easy problems never need what follows */
+    bool may_fold;
+    belief belief;
+    careful_path careful;
+    gaussian_map settled;
+    mat noise_root, square;
+    idx noise_rank; /* -1 if the root is out of date */
+    double *y_size;
+} engine;
+
+/* Functions that return a bool have set `status` when it is false. */
+bool engine_fail(engine *e, ka_code code, idx step);
+bool engine_has_memory(engine *e);
+bool engine_open(engine *e, const ka_job *job);
+bool engine_open_careful(engine *e);
+void engine_close(engine *e);
+
+/* Turn to a series. Then start from its prior, with no handover before step `hold`. */
+void engine_select(engine *e, idx index);
+bool engine_start(engine *e, idx hold);
+
+/* Have step t in the window; if it is not there, load the steps from `first` up to `end`, or as many as fit. */
+bool engine_load(engine *e, idx t, idx first, idx end);
+/* Count the work of some steps, and see whether to stop. */
+bool engine_tick(engine *e, idx steps);
+
+/* Step t, which is in the window, as the careful path takes it. */
+passage engine_passage(engine *e, idx t);
+/* Take the next step on the careful path, whose link then holds what `target` and `linked` ask for. */
+bool engine_careful_step(engine *e, const aim *target, bool linked, idx end);
+/* After a careful step: go over to the fast path if that is safe. */
+void engine_consider_handover(engine *e);
+/* The fast path gave up at the next step. */
+bool engine_turn_careful(engine *e);
+/* Take fast steps, up to `end` or the window's end. Returns the step at which it gave up, or -1. */
+idx engine_fast_steps(engine *e, idx end, const trace *out);
+
+/* Report a map from the present belief's sources to the target at step t, whose `reach` tells what is unknown. */
+bool engine_report(engine *e, idx at, idx t, const gaussian_map *map, mat reach);
+double engine_loglike(engine *e);
+
+INLINE idx most_flat(const ka_job *job)
+{
+    return job->model.prior_flat.data || job->verb == KA_BACKWARD || job->verb == KA_TWO_FILTER ? job->model.states : 0;
+}
+
+/* This series' part of a result that has `size` numbers for each series. */
+INLINE double *share_of(const engine *e, double *result, idx size)
+{
+    return result ? result + e->window.source.index * size : NULL;
+}
+
+#endif

@@ -1,0 +1,114 @@
+/* Turin's backward information filter, in square-root form, and the smoother that joins it to the forward filter. */
+#include "careful/evidence.h"
+#include "verbs/posterior.h"
+#include "verbs/verbs.h"
+
+typedef struct {
+    evidence evidence;
+    flat_part later; /* the likelihood of y[t:] given x[t] is exp(-(total + |u + U x|²) / 2) */
+    deviance total;
+} information;
+
+static bool information_open(information *in, engine *e)
+{
+    evidence_open(&in->evidence, &e->arena, e->n);
+    flat_open(&in->later, &e->arena, e->n);
+    return engine_open_careful(e) && engine_has_memory(e);
+}
+
+/* Go from the likelihood of y[t+1:] to that of y[t:]. */
+static bool step_back(information *in, engine *e, idx t)
+{
+    if (t == e->job->steps - 1) {
+        flat_reset(&in->later, e->n);
+        in->total = NO_DEVIANCE;
+    }
+    if (!engine_load(e, t, 0, t + 1)) return false;
+    belief_free_all(&e->belief);
+    e->now = (progress){.step = t, .careful = true, .total = in->total};
+    e->may_fold = false;
+    if (!engine_careful_step(e, NULL, false, t + 1)) return false;
+    in->total = e->now.total;
+    evidence_apply(&in->evidence, &e->careful, &e->belief, &in->later, NULL, false, &in->total);
+    flat_copy(&in->later, &e->belief.flat);
+    EACH (j, e->n) {
+        if (in->later.exact[j]) return engine_fail(e, KA_NO_INFORMATION_FORM, t);
+        if (!isfinite(AT(in->later.sizes, j, 1 + j))) return engine_fail(e, KA_OVERFLOW, t);
+    }
+    return true;
+}
+
+/* [u U]'[u U] has |u|², -h and J. */
+static void report_information(const information *in, engine *e, idx t, mat square)
+{
+    const ka_job *job = e->job;
+    idx n = e->n;
+    MULTIPLY(.rows = 1 + n, .cols = 1 + n, .depth = n, .out = square, .left = transposed(in->later.rows),
+             .right = in->later.rows, .lower = true, .gemm = job->gemm);
+    mirror(1 + n, square);
+    share_of(e, job->out.step_loglike, job->steps)[t] = 0 - (deviance_value(in->total) + square.at[0]) / 2;
+    EACH (i, n) share_of(e, job->out.mean, job->steps * n)[t * n + i] = 0 - AT(square, 0, 1 + i);
+    pack_symmetric(n, share_of(e, job->out.cov, job->steps * n * n) + t * n * n, from(square, 1, 1));
+}
+
+void run_information(engine *e, idx begin, idx end)
+{
+    information in;
+    mat square = take_square(&e->arena, 1 + e->n);
+    if (!information_open(&in, e)) return;
+    for (idx index = begin; index < end; index++) {
+        engine_select(e, index);
+        for (idx t = e->job->steps - 1; t >= 0; t--) {
+            if (!step_back(&in, e, t)) return;
+            report_information(&in, e, t, square);
+        }
+    }
+}
+
+typedef struct {
+    information backward;
+    mat stored; /* (steps, 2 n, 1 + n) each step's equations and their sizes */
+    posterior posterior;
+    belief joined;
+    gaussian_map link;
+} two_filters;
+
+static flat_part stored_at(const two_filters *tf, idx n, idx t)
+{
+    return (flat_part){n, 0, from(tf->stored, 2 * n * t, 0), from(tf->stored, 2 * n * t + n, 0), tf->backward.later.exact};
+}
+
+static bool join_series(two_filters *tf, engine *e)
+{
+    idx n = e->n, steps = e->job->steps;
+    for (idx t = steps - 1; t >= 0; t--) {
+        if (!step_back(&tf->backward, e, t)) return false;
+        flat_part kept = stored_at(tf, n, t);
+        flat_copy(&kept, &tf->backward.later);
+    }
+    if (!engine_start(e, NEVER)) return false;
+    EACH (t, steps) {
+        if (!engine_careful_step(e, report_aim(&e->report, t), false, steps)) return false;
+        map_copy(&tf->link, &e->careful.link);
+        belief_copy(&tf->joined, &e->belief);
+        flat_part later = stored_at(tf, n, t + 1);
+        evidence_apply(&tf->backward.evidence, &e->careful, &tf->joined, &later, NULL, true, &NO_DEVIANCE);
+        map_settle(&tf->posterior.later, &e->careful.link, &tf->joined);
+        if (!posterior_step(&tf->posterior, e, t, &tf->link, e->careful.reach, &e->belief, &tf->joined.flat)) return false;
+    }
+    write_loglike(e);
+    return true;
+}
+
+void run_two_filter(engine *e, idx begin, idx end)
+{
+    idx n = e->n;
+    two_filters tf = {.stored = take_matrix(&e->arena, 2 * n * (e->job->steps + 1), 1 + n),
+                      .link = take_map(&e->arena, 1 + 4 * n + e->window.p, e->report.target.size)};
+    belief_open(&tf.joined, &e->arena, n, n);
+    if (!information_open(&tf.backward, e) || !posterior_open(&tf.posterior, e)) return;
+    for (idx index = begin; index < end; index++) {
+        engine_select(e, index);
+        if (!join_series(&tf, e)) return;
+    }
+}

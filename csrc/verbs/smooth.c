@@ -1,0 +1,98 @@
+/* The smoother: the fast backward pass from the end, then the careful one over the opening stretch.
+ *
+ * Wherever the fast path gives up, in either direction, the series starts again with a longer opening. */
+#include "linalg/factor.h"
+#include "verbs/posterior.h"
+#include "verbs/tape.h"
+#include "verbs/verbs.h"
+
+typedef struct {
+    tape tape;
+    bool covariances;
+    posterior posterior;
+} smoother;
+
+/* Smooth the steps from `first` up to `end`, which the window holds. Returns the step at which it gave up, or -1. */
+static idx fast_window(smoother *s, engine *e, idx first, idx end)
+{
+    const ka_job *job = e->job;
+    const window *w = &e->window;
+    idx n = e->n, i = first - s->tape.first;
+    trace out = {.mean = s->tape.mean + i * n, .cov = s->tape.cov + i * n * n, .covariances = s->covariances};
+    if (job->out.lag_one) {
+        out.lag_one = share_of(e, job->out.lag_one, (job->steps - 1) * n * n) + first * n * n;
+        out.lag_one_count = job->steps - 1 - first;
+    }
+    idx alarm = e->fast.backward(&e->fast, w, first - w->first, end - w->first, &out);
+    if (alarm >= 0) return w->first + alarm;
+    if (s->tape.in_place && !e->fast.has_floor) return -1;
+    for (idx k = end - first - 1; k >= 0; k--) {
+        const double *cov = job->out.cov || job->out.var ? out.cov + k * n * n : NULL;
+        if (!report_state(&e->report, first + k, first + k, out.mean + k * n, cov, &e->fast)) return first + k;
+    }
+    return -1;
+}
+
+/* At the handover x = m + z L, and all the data give z the mean μ + L r and the covariance I - L N L'.
+ * Returns whether that stands clear of its rounding. */
+static bool take_over(smoother *s, engine *e)
+{
+    idx n = e->n;
+    const belief *b = &e->belief;
+    fast_view v = view(&e->fast);
+    gaussian_map *later = &s->posterior.later;
+    *later = (gaussian_map){later->rows, n, 0, 0};
+    EACH (i, n) later->rows.at[i] = b->offset[i] + dot(n, row(b->root, i), v.adjoint);
+    if (!s->covariances) return true;
+    mirror_tiled(n, v.curvature);
+    MULTIPLY(.rows = n, .cols = n, .depth = n, .out = v.scratch, .left = plain(b->root), .right = v.curvature);
+    EACH (i, n) {
+        EACH (j, i + 1) AT(v.result, i, j) = (i == j) - dot(n, row(v.scratch, i), row(b->root, j));
+        v.size[i] = 1;
+    }
+    mat root = noise_rows(later);
+    later->noises = cholesky(n, root, v.result, v.size, e->careful.work);
+    if (e->fast.has_floor) return true;
+    return later->noises == n && dot(n, row(root, n - 1), row(root, n - 1)) * e->fast.limit >= 1;
+}
+
+static bool careful_row(smoother *s, engine *e, idx t)
+{
+    const belief *next = &s->tape.replayed;
+    return tape_rewind(&s->tape, e, t) && tape_replay(&s->tape, e, t, report_aim(&e->report, t)) &&
+           posterior_step(&s->posterior, e, t, &e->careful.link, e->careful.reach, next, &next->flat);
+}
+
+/* Returns the step at which the fast path gave up, or -1. */
+static idx attempt(smoother *s, engine *e, idx hold)
+{
+    tape *tp = &s->tape;
+    idx alarm = tape_record(tp, e, hold), end = e->job->steps;
+    if (alarm >= 0 || e->status.code != KA_OK) return alarm;
+    write_loglike(e);
+    fast_turn_back(&e->fast);
+    while (end > tp->careful_end) {
+        if (!tape_rewind(tp, e, end - 1) || !engine_load(e, end - 1, most(tp->first, tp->careful_end), end)) return -1;
+        idx first = most(e->window.first, most(tp->first, tp->careful_end));
+        if ((alarm = fast_window(s, e, first, end)) >= 0 || !engine_tick(e, 2 * (end - first))) return alarm;
+        end = first;
+    }
+    if (end == 0 || !tape_rewind(tp, e, end - 1) || !posterior_open(&s->posterior, e)) return -1;
+    if (end == e->job->steps) map_of_belief(&s->posterior.later, &e->belief);
+    else if (!take_over(s, e)) return end;
+    for (idx t = end - 1; t >= 0 && careful_row(s, e, t);) t--;
+    return -1;
+}
+
+void run_smoother(engine *e, idx begin, idx end)
+{
+    const ka_job *job = e->job;
+    smoother s = {.covariances = wants_covariances(job)};
+    tape_open(&s.tape, e, job->target == KA_STATE && job->out.cov);
+    for (idx index = begin; index < end && e->status.code == KA_OK; index++) {
+        engine_select(e, index);
+        for (idx hold = 0, alarm; (alarm = attempt(&s, e, hold)) >= 0 && e->status.code == KA_OK;)
+            hold = 4 * (alarm + 1) + e->n;
+    }
+    tape_close(&s.tape);
+}

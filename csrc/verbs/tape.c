@@ -1,0 +1,138 @@
+#include "verbs/tape.h"
+
+#include <stdlib.h>
+
+enum { BLOCK_DOUBLES = 1 << 16 };
+
+bool tape_open(tape *tp, engine *e, bool in_place)
+{
+    idx n = e->n, steps = most(1, e->job->steps);
+    idx block = in_place ? steps : least(steps, most(BLOCK_DOUBLES / (n * n + n), (idx)sqrt((double)steps) + 1));
+    *tp = (tape){.block = block, .blocks = (steps + block - 1) / block, .in_place = in_place};
+    if (!in_place) {
+        tp->mean = take_doubles(&e->arena, block * n);
+        tp->cov = take_doubles(&e->arena, block * n * n);
+    }
+    tp->checkpoints = arena_take(&e->arena, tp->blocks - 1, sizeof(checkpoint));
+    if (!engine_has_memory(e)) return false;
+    EACH (k, tp->blocks - 1) tp->checkpoints[k].fast = take_doubles(&e->arena, fast_state_size(n));
+    return engine_has_memory(e);
+}
+
+void tape_close(tape *tp) { free(tp->stack); }
+
+static bool keep_belief(engine *e, belief *to)
+{
+    if (!to->n) belief_open(to, &e->arena, e->n, most_flat(e->job));
+    if (!engine_has_memory(e)) return false;
+    belief_copy(to, &e->belief);
+    return true;
+}
+
+static bool save(engine *e, checkpoint *to)
+{
+    to->now = e->now;
+    to->frozen = e->fast.frozen;
+    memcpy(to->fast, e->fast.work, (size_t)fast_state_size(e->n) * sizeof(double));
+    return !e->now.careful || keep_belief(e, &to->belief);
+}
+
+static void restore(engine *e, const checkpoint *source)
+{
+    e->now = source->now;
+    e->fast.frozen = source->frozen;
+    e->fast.tabled = e->fast.gain_known = false;
+    memcpy(e->fast.work, source->fast, (size_t)fast_state_size(e->n) * sizeof(double));
+    if (e->now.careful) belief_copy(&e->belief, &source->belief);
+}
+
+static bool push_belief(tape *tp, engine *e)
+{
+    const belief *b = &e->belief;
+    idx n = e->n, d = b->flat.count, i = e->now.step - tp->first, needed = tp->stack_used + (1 + d) * n;
+    if (needed > tp->stack_size) {
+        double *grown = realloc(tp->stack, (size_t)(2 * needed) * sizeof(double));
+        if (!grown) return engine_fail(e, KA_NO_MEMORY, e->now.step);
+        tp->stack = grown, tp->stack_size = 2 * needed;
+    }
+    double *top = tp->stack + tp->stack_used;
+    tp->stack_used = needed;
+    copy_exactly(n, tp->mean + i * n, belief_rows(b).at);
+    EACH (k, n) copy_exactly(n, tp->cov + (i * n + k) * n, row(b->root, k));
+    EACH (k, 1 + d) copy_exactly(n, top + k * n, k ? row(belief_rows(b), k) : b->offset);
+    return true;
+}
+
+static void pop_belief(tape *tp, idx t)
+{
+    belief *b = &tp->replayed;
+    idx n = b->n, i = t - tp->first, d = b->flat.count = tp->folded < 0 || t < tp->folded ? tp->flat_count : 0;
+    const double *top = tp->stack + (tp->stack_used -= (1 + d) * n);
+    b->flat.rank = tp->folded < 0 ? b->flat.rank : d;
+    unpack(1, n, belief_rows(b), tp->mean + i * n);
+    unpack(n, n, b->root, tp->cov + i * n * n);
+    unpack(1, n, one_row(b->offset), top);
+    unpack(d, n, from(belief_rows(b), 1, 0), top + n);
+}
+
+static idx record_block(tape *tp, engine *e)
+{
+    idx n = e->n;
+    tp->first = e->now.step;
+    tp->end = least(tp->first + tp->block, e->job->steps);
+    tp->stack_used = 0;
+    while (e->now.step < tp->end && e->status.code == KA_OK) {
+        idx t = e->now.step, i = t - tp->first;
+        if (e->now.careful) {
+            if (push_belief(tp, e) && engine_careful_step(e, NULL, false, tp->end)) engine_consider_handover(e);
+        } else if (engine_load(e, t, t, tp->end)) {
+            idx alarm = engine_fast_steps(e, tp->end, &(trace){.mean = tp->mean + i * n, .cov = tp->cov + i * n * n});
+            if (alarm >= 0) return alarm;
+        }
+    }
+    return -1;
+}
+
+idx tape_record(tape *tp, engine *e, idx hold)
+{
+    const ka_job *job = e->job;
+    if (!engine_start(e, hold)) return -1;
+    bool opens_carefully = e->now.careful;
+    tp->flat_count = opens_carefully ? e->belief.flat.count : 0;
+    if (tp->in_place) {
+        tp->mean = share_of(e, job->out.mean, job->steps * e->n);
+        tp->cov = share_of(e, job->out.cov, job->steps * e->n * e->n);
+    }
+    EACH (k, tp->blocks) {
+        if (k < tp->blocks - 1 && !save(e, &tp->checkpoints[k])) return -1;
+        idx alarm = record_block(tp, e);
+        if (alarm >= 0 || e->status.code != KA_OK) return alarm;
+    }
+    tp->careful_end = e->now.careful ? job->steps : most(0, e->now.handed_over);
+    tp->folded = e->now.folded;
+    if (opens_carefully && keep_belief(e, &tp->replayed)) {
+        flat_part before_fold = e->belief.flat; /* a fold leaves the equations where they were */
+        before_fold.count = tp->flat_count;
+        flat_copy(&tp->replayed.flat, &before_fold);
+    }
+    return -1;
+}
+
+bool tape_rewind(tape *tp, engine *e, idx t)
+{
+    if (t >= tp->first) return true;
+    restore(e, &tp->checkpoints[t / tp->block]);
+    record_block(tp, e);
+    return e->status.code == KA_OK;
+}
+
+bool tape_replay(tape *tp, engine *e, idx t, const aim *target)
+{
+    if (!engine_load(e, t, tp->first, t + 1)) return false;
+    pop_belief(tp, t);
+    passage s = engine_passage(e, t);
+    careful_begin(&e->careful, &tp->replayed, &s, target, true);
+    careful_finish(&e->careful, &tp->replayed, &s, NULL, NULL);
+    if (t + 1 == tp->folded) careful_fold(&e->careful, &tp->replayed);
+    return engine_tick(e, 2);
+}

@@ -1,0 +1,24 @@
+project(
+  'kalmanac', 'c', 'cython',
+  version: '0.1.0',
+  license: 'MIT',
+  meson_version: '>=1.3.0',
+  default_options: ['c_std=c11', 'buildtype=release'],
+)
+
+subdir('csrc')
+
+python = import('python').find_installation(pure: false)
+python.extension_module(
+  '_native', 'src/kalmanac/_core/_native.pyx',
+  dependencies: core,
+  limited_api: '3.11',
+  override_options: ['warning_level=0', 'werror=false'],  # the C that Cython writes is not ours to keep clean
+  subdir: 'kalmanac/_core',
+  install: true,
+)
+install_subdir(
+  'src/kalmanac',
+  install_dir: python.get_install_dir(),
+  exclude_files: ['_core/_native.pyx', '_core/header.pxd'],
+)

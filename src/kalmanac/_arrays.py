@@ -1,0 +1,104 @@
+"""Turning what users hand in into arrays of numbers, and checking plain arguments."""
+
+import numbers
+import operator
+import sys
+from collections.abc import Collection
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+
+def is_pandas(value: object) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+
+
+def is_missing_marker(value: object) -> bool:
+    pandas = sys.modules.get("pandas")
+    return value is None or value is np.ma.masked or (pandas is not None and value is pandas.NA)
+
+
+def as_numbers(name: str, value: Any) -> Array:
+    """An array of real or complex numbers with NaN for every kind of missing. It may share memory with `value`."""
+    if is_pandas(value):
+        return _from_pandas(name, value)
+    if isinstance(value, np.ma.MaskedArray):
+        mask = np.ma.getmaskarray(value)
+        return np.where(mask, np.nan, as_numbers(name, np.where(mask, 0, value.data)))
+    if isinstance(value, list | tuple) and any(isinstance(item, np.ma.MaskedArray) for item in value):
+        value = [as_numbers(name, item) for item in value]
+    elif hasattr(value, "toarray"):  # scipy.sparse
+        value = value.toarray()
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+    if array.dtype.kind == "O":
+        return _from_objects(name, array)
+    if array.dtype.kind not in "biufc":
+        raise ValueError(f"{name} must hold numbers, but its dtype is {array.dtype}")
+    return array
+
+
+def _from_objects(name: str, array: Array) -> Array:
+    cells = [np.nan if is_missing_marker(cell) else cell for cell in array.flat]
+    for place, cell in enumerate(cells):
+        if not isinstance(cell, numbers.Number | np.bool_):
+            where = subscript(np.unravel_index(place, array.shape))
+            raise ValueError(f"{name} must hold numbers, but {name}{where} is {cell!r}")
+    is_complex = any(isinstance(cell, complex | np.complexfloating) for cell in cells)
+    return np.array(cells, complex if is_complex else float).reshape(array.shape)
+
+
+def _from_pandas(name: str, table: Any) -> Array:
+    dtypes = set(table.dtypes) if table.ndim == 2 else {table.dtype}
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "iufc" for dtype in dtypes):
+        return np.asarray(table)
+    if table.ndim == 2:
+        return np.column_stack([_from_pandas(f"{name}[{label!r}]", column) for label, column in table.items()])
+    if table.dtype.kind in "mM":
+        raise ValueError(f"{name} holds dates or durations, not numbers: make it the index, with set_index")
+    if table.dtype.kind in "biuf":
+        return np.asarray(table.to_numpy(float, na_value=np.nan))
+    return _from_objects(name, table.to_numpy(object))
+
+
+def frozen_copy(array: Array) -> Array:
+    """A read-only float64 or complex128 copy. Axes that were broadcast stay so."""
+    own = np.array(compact(array), complex if array.dtype.kind == "c" else float, order="C")
+    own.flags.writeable = False
+    return own if own.shape == array.shape else np.broadcast_to(own, array.shape)
+
+
+def compact(array: Array, keep: int = 0) -> Array:
+    """Shorten each broadcast axis to length 1, but for the last `keep` axes."""
+    if 0 not in array.strides or array.size == 0:
+        return array
+    return array[tuple(slice(None if stride else 1) for stride in array.strides[: array.ndim - keep])]
+
+
+def subscript(place: Collection[Any]) -> str:
+    return f"[{', '.join(str(int(i)) for i in place)}]" if len(place) else ""
+
+
+def first_true(mask: Array) -> tuple[int, ...]:
+    return tuple(int(i) for i in np.unravel_index(np.argmax(mask), np.shape(mask)))
+
+
+def whole_number(name: str, value: Any, least: int = 0) -> int:
+    try:
+        number = operator.index(value)
+    except TypeError:
+        number = None
+    if number is None or isinstance(value, bool) or number < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return number
+
+
+def check_choice(name: str, value: object, choices: Collection[str | None]) -> None:
+    if not (value is None or isinstance(value, str)) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")

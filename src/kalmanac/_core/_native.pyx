@@ -1,0 +1,178 @@
+# cython: language_level=3, auto_pickle=False
+"""The bridge to the C core: unpack arrays, release the GIL, and turn a status into an exception.
+
+Shapes are the caller's business. Every object here keeps the arrays that its pointers lead into.
+"""
+
+import os
+
+from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
+from cpython.exc cimport PyErr_CheckSignals
+from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer
+from libc.stdint cimport int64_t
+
+from .header cimport *
+
+VERBS = {
+    "loglike": KA_LOGLIKE, "predict": KA_PREDICT, "filter": KA_FILTER, "smooth": KA_SMOOTH,
+    "two-filter": KA_TWO_FILTER, "fixed-lag": KA_FIXED_LAG, "fixed-point": KA_FIXED_POINT, "backward": KA_BACKWARD,
+    "sample": KA_SAMPLE, "simulate": KA_SIMULATE,
+}
+TARGETS = {
+    "state": KA_STATE, "signal": KA_SIGNAL, "observation": KA_OBSERVATION, "process_noise": KA_PROCESS_NOISE,
+    "obs_noise": KA_OBS_NOISE,
+}
+PRECISIONS = {"auto": KA_AUTO, "fast": KA_FAST, "careful": KA_CAREFUL}
+
+# From this many states and outputs on, a product may be worth handing to BLAS.
+BLAS_SIZE = 64
+
+
+def vector_paths():
+    names = []
+    while ka_available_core(len(names)) != NULL:
+        names.append(ka_available_core(len(names)).name.decode())
+    return tuple(names)
+
+
+cdef const ka_core *choose_core() except NULL:
+    offered = vector_paths()
+    wanted = os.environ.get("KALMANAC_VECTOR_PATH") or offered[0]
+    if wanted not in offered:
+        raise ValueError(f"KALMANAC_VECTOR_PATH is {wanted!r}, but this processor and build offer {', '.join(offered)}")
+    return ka_available_core(offered.index(wanted))
+
+
+cdef const ka_core *core = choose_core()
+
+
+def vector_path():
+    return core.name.decode()
+
+
+cdef ka_gemm *find_gemm() except? NULL:
+    from scipy.linalg import cython_blas  # only now: it is slow to import
+
+    capsule = cython_blas.__pyx_capi__["dgemm"]
+    cdef const char *signature = PyCapsule_GetName(capsule)
+    if not signature.startswith(b"void (char *, char *, int *, int *, int *,"):  # a BLAS with other integers
+        return NULL
+    return <ka_gemm *> PyCapsule_GetPointer(capsule, signature)
+
+
+cdef void *address(array) except? NULL:
+    cdef Py_buffer view
+    if array is None:
+        return NULL
+    PyObject_GetBuffer(array, &view, PyBUF_STRIDES)
+    cdef void *start = view.buf
+    PyBuffer_Release(&view)
+    return start
+
+
+cdef ka_array stack(array) except *:
+    """From a contiguous array of shape (series or 1, steps or 1, ...)."""
+    if array is None:
+        return ka_array(NULL, 0, 0, 0)
+    shape = array.shape
+    cdef int64_t size = 1, steps = shape[1]
+    for length in shape[2:]:
+        size *= length
+    return ka_array(<const double *> address(array), 0 if shape[0] == 1 else steps * size, 0 if steps == 1 else size, steps)
+
+
+cdef class Coefficients:
+    """A model as the core reads it."""
+
+    cdef ka_model model
+    cdef ka_gemm *gemm
+    cdef dict arrays
+
+    def __init__(self, dict arrays, int64_t states, int64_t outputs, int64_t inputs, bint exact, bint independent):
+        self.arrays = arrays
+        get = arrays.get
+        self.model = ka_model(
+            states, outputs, inputs,
+            stack(get("transition")), stack(get("observation")), stack(get("process_cov")), stack(get("obs_cov")),
+            stack(get("cross_cov")), stack(get("state_offset")), stack(get("obs_offset")), stack(get("state_input")),
+            stack(get("obs_input")), stack(get("prior_mean")), stack(get("prior_cov")), stack(get("prior_flat")),
+            exact, independent,
+        )
+        if max(states, outputs) >= BLAS_SIZE:
+            self.gemm = find_gemm()
+
+
+cdef ka_data describe_data(cells, starts, inputs) except *:
+    """From cells of shape (series or 1, steps, outputs), with any strides."""
+    cdef Py_buffer view
+    PyObject_GetBuffer(cells, &view, PyBUF_STRIDES)
+    cdef ka_data data = ka_data(
+        <const char *> view.buf, 0 if view.shape[0] == 1 else view.strides[0], view.strides[1], view.strides[2],
+        view.shape[1], NULL, view.itemsize == 4, ka_array(NULL, 0, 0, 0),
+    )
+    PyBuffer_Release(&view)
+    data.starts = <const int64_t *> address(starts)
+    data.inputs = stack(inputs)
+    return data
+
+
+cdef raise_for(ka_status status, describe_place):
+    if status.code == KA_NO_MEMORY:
+        raise MemoryError("there is not enough memory for the recursion's workspace")
+    place = describe_place(status.series, status.step)
+    if status.code == KA_INFINITE_DATA:
+        raise ValueError(f"y is infinite at {place}: data must be finite, or NaN where they are missing")
+    if status.code == KA_OVERFLOW:
+        raise ValueError(
+            f"the state overflows float64 at {place}: the transition is explosive for longer than the data hold it in "
+            "check, or the numbers are too large"
+        )
+    raise ValueError(
+        f"the information form does not exist at {place}: the data there observe the state exactly, as obs_cov is "
+        "singular; the default smoother has no such limit"
+    )
+
+
+cdef int ask_whether_to_stop(void *context) noexcept nogil:
+    with gil:
+        return (<Job> context).should_stop()
+
+
+cdef class Job:
+    """One call of a verb. Threads may run different series of it at once."""
+
+    cdef ka_job job
+    cdef object owners, describe_place, interruption
+    cdef public bint cancelled
+
+    def __init__(self, Coefficients model, cells, starts, inputs, dict out, verb, target, precision, int64_t first,
+                 int64_t steps, int64_t lag, int64_t draws, describe_place):
+        self.owners = model, cells, starts, inputs, tuple(out.values())
+        self.describe_place = describe_place
+        get = out.get
+        self.job = ka_job(
+            VERBS[verb], TARGETS[target], PRECISIONS[precision], model.model, describe_data(cells, starts, inputs),
+            ka_results(
+                <double *> address(get("loglike")), <double *> address(get("step_loglike")),
+                <double *> address(get("white")), <double *> address(get("mean")), <double *> address(get("cov")),
+                <double *> address(get("var")), <double *> address(get("lag_one")), <double *> address(get("paths")),
+                <double *> address(get("observations")), <double *> address(get("seeds")),
+            ),
+            first, steps, lag, draws, model.gemm, ask_whether_to_stop, <void *> self,
+        )
+
+    cdef bint should_stop(self) noexcept:
+        try:
+            PyErr_CheckSignals()
+        except BaseException as error:
+            self.interruption, self.cancelled = error, True
+        return self.cancelled
+
+    def run(self, int64_t begin, int64_t end):
+        cdef ka_status status
+        with nogil:
+            status = core.run(&self.job, begin, end)
+        if self.interruption is not None:
+            raise self.interruption
+        if status.code != KA_OK and status.code != KA_INTERRUPTED:
+            raise_for(status, self.describe_place)

@@ -1,0 +1,68 @@
+# csrc/include/kalmanac.h, as Cython sees it.
+from libc.stdint cimport int64_t
+
+cdef extern from "kalmanac.h" nogil:
+    ctypedef struct ka_array:
+        const double *data
+        int64_t per_series, per_step, steps
+
+    ctypedef struct ka_model:
+        int64_t states, outputs, inputs
+        ka_array transition, observation, process_cov, obs_cov, cross_cov
+        ka_array state_offset, obs_offset, state_input, obs_input
+        ka_array prior_mean, prior_cov, prior_flat
+        bint exact, independent
+
+    ctypedef struct ka_data:
+        const char *cells
+        int64_t per_series, per_step, per_cell, steps
+        const int64_t *starts
+        bint single
+        ka_array inputs
+
+    ctypedef enum ka_verb:
+        KA_LOGLIKE, KA_PREDICT, KA_FILTER, KA_SMOOTH, KA_TWO_FILTER, KA_FIXED_LAG, KA_FIXED_POINT, KA_BACKWARD
+        KA_SAMPLE, KA_SIMULATE
+    ctypedef enum ka_target:
+        KA_STATE, KA_SIGNAL, KA_OBSERVATION, KA_PROCESS_NOISE, KA_OBS_NOISE
+    ctypedef enum ka_precision:
+        KA_AUTO, KA_FAST, KA_CAREFUL
+
+    ctypedef struct ka_results:
+        double *loglike
+        double *step_loglike
+        double *white
+        double *mean
+        double *cov
+        double *var
+        double *lag_one
+        double *paths
+        double *observations
+        double *seeds
+
+    ctypedef void ka_gemm()
+
+    ctypedef struct ka_job:
+        ka_verb verb
+        ka_target target
+        ka_precision precision
+        ka_model model
+        ka_data data
+        ka_results out
+        int64_t first, steps, lag, draws
+        ka_gemm *gemm
+        int (*interrupted)(void *) noexcept nogil
+        void *context
+
+    ctypedef enum ka_code:
+        KA_OK, KA_NO_MEMORY, KA_INTERRUPTED, KA_INFINITE_DATA, KA_OVERFLOW, KA_NO_INFORMATION_FORM
+
+    ctypedef struct ka_status:
+        ka_code code
+        int64_t series, step
+
+    ctypedef struct ka_core:
+        const char *name
+        ka_status (*run)(const ka_job *job, int64_t begin, int64_t end) noexcept nogil
+
+    const ka_core *ka_available_core(int index)

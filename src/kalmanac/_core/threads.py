@@ -1,0 +1,63 @@
+"""Sharing a job's series among threads. They last for one call, so there is no pool to break in a forked child."""
+
+import os
+import threading
+from collections.abc import Iterator
+
+from ._native import Job
+
+# Multiplications that repay the start of a thread.
+WORK_PER_THREAD = 2e6
+# Each thread takes several pieces, so that a slow piece does not leave the others idle.
+PIECES_PER_THREAD = 8
+# Pieces are whole vectors of series, whatever the instruction set.
+ALIGNMENT = 16
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def default_threads(work: float) -> int:
+    return 1 if work < 2 * WORK_PER_THREAD else min(usable_cores(), int(work / WORK_PER_THREAD))
+
+
+def run_shared(job: Job, count: int, threads: int, begin: int = 0) -> None:
+    """Run the series from `begin` up to `count`. Of several failures, the first series' is raised."""
+    threads = min(threads, count - begin)
+    if threads <= 1:
+        job.run(begin, count)
+        return
+    size = -(-(count - begin) // (threads * PIECES_PER_THREAD))
+    if count - begin >= threads * ALIGNMENT:
+        size += -size % ALIGNMENT
+    pieces: Iterator[int] = iter(range(begin, count, size))
+    failures: dict[int, BaseException] = {}
+    lock = threading.Lock()
+
+    def work() -> None:
+        while not failures and not job.cancelled:
+            with lock:
+                first = next(pieces, None)
+            if first is None:
+                return
+            try:
+                job.run(first, min(first + size, count))
+            except Exception as error:
+                failures[first] = error
+            except BaseException as error:
+                failures[-1] = error
+                job.cancelled = True
+
+    helpers = [threading.Thread(target=work, name="kalmanac") for _ in range(threads - 1)]
+    try:
+        for helper in helpers:
+            helper.start()
+        work()
+        for helper in helpers:
+            helper.join()
+    except BaseException:
+        job.cancelled = True
+        raise
+    if failures:
+        raise failures[min(failures)]

@@ -1,0 +1,121 @@
+"""Every accepted form of data, read into one."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, as_numbers, is_missing_marker, is_pandas
+from .._model.shapes import counted
+
+# The core reads these in place.
+NATIVE = (np.dtype(np.float64), np.dtype(np.float32))
+
+
+@dataclass(slots=True)
+class Data:
+    """Observations, with their labels where they had any."""
+
+    cells: Array  # (N, T, p); series of different lengths lie end to end in (1, total, p)
+    count: int | None = None  # None for one series that was given with no series axis
+    starts: Array | None = None  # (N + 1,), for different lengths
+    index: Any = None  # a pandas index, or a list with one (or None) for each series
+    names: Any = None  # of the series
+    outputs: Any = None
+
+    @property
+    def lengths(self) -> Array:
+        return np.full(len(self.cells), self.cells.shape[1]) if self.starts is None else np.diff(self.starts)
+
+    @property
+    def steps(self) -> int:
+        return int(self.cells.shape[1] if self.starts is None else self.lengths.max())
+
+    def series(self, i: int) -> Array:
+        """(its own length, p)"""
+        if self.starts is None:
+            return np.asarray(self.cells[i if len(self.cells) > 1 else 0])
+        return self.cells[0, self.starts[i] : self.starts[i + 1]]
+
+    def padded(self) -> Array:
+        """(N, T, p), with gaps after each series' end."""
+        if self.starts is None:
+            return self.cells
+        out = np.full((len(self.starts) - 1, self.steps, self.cells.shape[2]), np.nan, self.cells.dtype)
+        out[np.arange(self.steps) < self.lengths[:, None]] = self.cells[0]
+        return out
+
+
+def _readable(array: Array) -> Array:
+    if array.dtype in NATIVE and array.flags.aligned:
+        return array
+    return array.astype(complex if array.dtype.kind == "c" else float)
+
+
+def _check_width(name: str, array: Array, width: int, noun: str) -> None:
+    if array.ndim not in (1, 2, 3):
+        raise ValueError(f"{name} has shape {array.shape}, but it must be (T,), (T, {width}) or (N, T, {width})")
+    columns = 1 if array.ndim == 1 else array.shape[-1]
+    if columns == width or array.shape == (0,):
+        return
+    message = f"{name} has {counted(columns, 'column')} but the model has {counted(width, noun)}"
+    if array.ndim == 2 and width == 1:
+        message += f": it has shape {array.shape}; for {len(array)} series of one {noun} pass {name}[..., None]"
+    elif array.ndim == 2 and len(array) == width:
+        message += f": it has shape {array.shape}; time goes first, so perhaps pass {name}.T"
+    raise ValueError(message)
+
+
+def _is_row(item: Any, width: int) -> bool:
+    if isinstance(item, list | tuple):
+        return len(item) == width and not any(hasattr(cell, "__len__") and np.ndim(cell) for cell in item)
+    return is_missing_marker(item) or np.shape(item) in ((), (width,))
+
+
+def _read_list(name: str, items: Any, width: int, noun: str) -> Data:
+    parts = []
+    for i, item in enumerate(items):
+        array = as_numbers(f"{name}[{i}]", item)
+        if array.ndim not in (1, 2):
+            raise ValueError(f"{name}[{i}] has shape {array.shape}, but a series must be (T,) or (T, {width})")
+        _check_width(f"{name}[{i}]", array, width, noun)
+        parts.append(array.reshape(-1, width))
+    data = Data(_readable(np.concatenate(parts))[None], len(parts))
+    if len({len(part) for part in parts}) == 1:
+        data.cells = data.cells.reshape(len(parts), len(parts[0]), width)
+    else:
+        data.starts = np.cumsum([0, *map(len, parts)], dtype=np.int64)
+    if tables := [item for item in items if is_pandas(item)]:
+        data.index = [item.index if is_pandas(item) else None for item in items]
+        frames = [table for table in tables if table.ndim == 2]
+        if width > 1 and frames:
+            data.outputs = frames[0].columns
+            for other in (frame.columns for frame in frames if not frame.columns.equals(data.outputs)):
+                if set(other) == set(data.outputs):
+                    raise ValueError(f"the frames in {name} order their columns differently: {[*data.outputs]}, {[*other]}")
+        names = [item.name if is_pandas(item) and item.ndim == 1 else None for item in items]
+        data.names = names if None not in names and len(set(names)) == len(names) else None
+    return data
+
+
+def read_data(value: Any, width: int, name: str = "y", noun: str = "output") -> Data:
+    if isinstance(value, Data):
+        return value
+    if isinstance(value, list | tuple):
+        if not all(type(item) is float or _is_row(item, width) for item in value):
+            return _read_list(name, value, width, noun)
+        if width > 1:
+            value = [[None] * width if is_missing_marker(item) else item for item in value]
+    array = _readable(value if type(value) is np.ndarray and value.dtype.kind == "f" else as_numbers(name, value))
+    index = columns = None
+    if type(value) is not np.ndarray:
+        index = value.index if is_pandas(value) else None
+        columns = getattr(value, "column_names", getattr(value, "columns", None)) if array.ndim == 2 else None
+        if columns is not None and width == 1 and array.shape[1] > 1:
+            return Data(array.T[..., None], array.shape[1], index=index, names=columns)
+        if index is not None and array.ndim == 1 and value.name is not None:
+            columns = [value.name]
+    _check_width(name, array, width, noun)
+    if array.ndim == 3:
+        return Data(array, len(array))
+    return Data(array.reshape(1, -1, width) if array.ndim == 1 else array[None], index=index, outputs=columns)

@@ -1,0 +1,207 @@
+"""What the estimating verbs return."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+from .._model.covariance import variances
+from .._model.model import Model
+from .data import Data
+from .labels import relabel
+
+
+@dataclass(slots=True)
+class Origin:
+    """What an estimate is of: enough to label it and to draw the data beside it."""
+
+    model: Model
+    data: Data
+    target: str
+    first: int  # the step of its first row
+
+
+class Estimate:
+    """Gaussian estimates of q quantities at T steps. With many series, each array has a series axis first.
+
+    A quantity that the data do not determine, under a flat prior, has mean NaN, variance inf and covariances NaN.
+
+    Attributes
+    ----------
+    mean : ndarray, shape (..., T, q)
+    cov : ndarray, shape (..., T, q, q), or None
+        None unless ``cov="full"``.
+    loglike : float or ndarray, shape (N,)
+        The log-likelihood of the data.
+    lag_one_cov : ndarray, shape (..., T - 1, n, n), or None
+        ``Cov(x[t+1], x[t])`` given all the data, from ``smooth(lag_one=True)``.
+    """
+
+    def __init__(
+        self,
+        mean: Array,
+        cov: Array | None,
+        var: Array | None,
+        loglike: float | Array,
+        origin: Origin,
+        lag_one_cov: Array | None = None,
+    ) -> None:
+        self.mean, self.cov, self.loglike, self.lag_one_cov = mean, cov, loglike, lag_one_cov
+        self._var, self._origin = var, origin
+
+    @property
+    def var(self) -> Array | None:
+        """The variances, shape (..., T, q); None if ``cov=None``."""
+        return self._var if self.cov is None else variances(self.cov)
+
+    @property
+    def std(self) -> Array | None:
+        """The standard deviations, shape (..., T, q); None if ``cov=None``."""
+        var = self.var
+        return None if var is None else np.sqrt(var)
+
+    @property
+    def names(self) -> tuple[Hashable, ...]:
+        """The labels of the last axis: the model's states or the data's columns, or else x0, x1, ... or y0, y1, ..."""
+        origin = self._origin
+        of_states = origin.target in ("state", "process_noise")
+        labels = origin.model.states if of_states else origin.data.outputs
+        if labels is None:
+            return tuple(f"{'x' if of_states else 'y'}{i}" for i in range(self.mean.shape[-1]))
+        return tuple(labels)
+
+    @property
+    def index(self) -> Any:
+        """The labels of the time axis: a pandas index if the data had one, and otherwise the step numbers.
+
+        For a list of pandas series whose dates differ it is a list, with an index for each.
+        """
+        index, first = self._origin.data.index, self._origin.first
+        end = first + self.mean.shape[-2]
+        if index is None:
+            return np.arange(first, end)
+        if not isinstance(index, list):
+            return relabel(index, first, end)
+        if all(own is not None for own in index):
+            longest = max(index, key=len)
+            if all(own.equals(longest[: len(own)]) for own in index):
+                return relabel(longest, first, end)
+        return [relabel(own, first, end if first else _rows(own, end)) for own in index]
+
+    def interval(self, probability: float = 0.95) -> tuple[Array, Array]:
+        """Give the central interval that holds each quantity with this probability.
+
+        Parameters
+        ----------
+        probability : float
+            Between 0 and 1.
+
+        Returns
+        -------
+        lower, upper : ndarray, shape (..., T, q)
+            Infinite where the quantity is unknown. For a complex one, the corners of a square whose sides are the
+            intervals of the real and the imaginary part.
+        """
+        from statistics import NormalDist
+
+        if not 0 < probability < 1:
+            raise ValueError(f"probability must lie between 0 and 1, as 0.95 does, not {probability!r}")
+        std = self.std
+        if std is None:
+            raise ValueError('this estimate has no variances: ask for cov="diag" or "full"')
+        reach, centre = -NormalDist().inv_cdf((1 - probability) / 2) * std, np.where(np.isinf(std), 0, self.mean)
+        if np.iscomplexobj(centre):
+            reach = np.repeat(reach / np.sqrt(2), 2, axis=-1).view(complex)
+        return centre - reach, centre + reach
+
+    def _columns(self) -> list[tuple[Hashable, Array]]:
+        columns = [(name, self.mean[..., i]) for i, name in enumerate(self.names)]
+        if (std := self.std) is not None:
+            columns += [(f"{name}_std", std[..., i]) for i, name in enumerate(self.names)]
+        return columns
+
+    def _series_names(self) -> Sequence[Hashable]:
+        names = self._origin.data.names
+        return range(len(self.mean)) if names is None else list(names)
+
+    def to_frame(self) -> Any:
+        """Put the estimate in a pandas DataFrame.
+
+        Returns
+        -------
+        DataFrame
+            A row for each step; with many series, for each (series, step). Each quantity's mean is in a column with its
+            name, and its standard deviation in ``<name>_std``.
+        """
+        import pandas as pd
+
+        index, columns = self.index, self._columns()
+        rows: Any = slice(None)
+        if self.mean.ndim == 3:
+            names = pd.Index(self._series_names(), tupleize_cols=False)
+            if isinstance(index, list):
+                lengths = np.array([len(own) for own in index])
+                rows = (np.arange(self.mean.shape[1]) < lengths[:, None]).ravel()
+                times = index[0].append(index[1:])
+                index = pd.MultiIndex.from_arrays([names.repeat(lengths), times])
+            else:
+                times = pd.Index(index)
+                index = pd.MultiIndex.from_product([names, times])
+            index.names = ["series", "time" if times.name is None else times.name]
+        frame = pd.DataFrame({i: values.ravel()[rows] for i, (_, values) in enumerate(columns)}, index=index)
+        return frame.set_axis([name for name, _ in columns], axis=1)
+
+    def plot(self, names: Any = None, *, series: Hashable = 0, probability: float = 0.95, ax: Any = None) -> Any:
+        """Draw each quantity's mean and band, and the data where they measure it. This needs matplotlib.
+
+        Parameters
+        ----------
+        names : label or position, or a list of them, optional
+            The quantities to draw. The default is all of them, up to twelve.
+        series : label or position
+            Which of many series to draw.
+        probability : float
+            That of the band.
+        ax : Axes, or one for each quantity, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        Axes, or an array of them for several quantities
+        """
+        from .plotting import plot_estimate
+
+        return plot_estimate(self, names, series, probability, ax)
+
+    def __repr__(self) -> str:
+        kept = "covariances" if self.cov is not None else "variances" if self._var is not None else "no variances"
+        return f"<{type(self).__name__} of {self._origin.target}: mean of shape {self.mean.shape}, {kept}>"
+
+
+class Innovations(Estimate):
+    """One-step prediction errors, in `mean`, and their covariances.
+
+    Attributes
+    ----------
+    standardized : ndarray, shape (..., T, p)
+        Each cell's error given the past and the earlier cells of its row, over its deviation: independent standard
+        normal numbers if the model is right. NaN where the cell is missing, is determined by earlier cells, or is
+        spent on a flat state.
+    """
+
+    standardized: Array
+
+    @property
+    def errors(self) -> Array:
+        """``y[t]`` less its prediction from ``y[:t]``, shape (..., T, p). The same as `mean`."""
+        return self.mean
+
+    def _columns(self) -> list[tuple[Hashable, Array]]:
+        standardized = [(f"{name}_standardized", self.standardized[..., i]) for i, name in enumerate(self.names)]
+        return [*super()._columns(), *standardized]
+
+
+def _rows(index: Any, steps: int) -> int:
+    return steps if index is None else len(index)

@@ -1,0 +1,70 @@
+"""Asking the core for moments, and wrapping them."""
+
+from .._arrays import Array, check_choice
+from .._core._native import TARGETS
+from .._model.circular import complex_covariances
+from .estimate import Estimate, Origin
+from .memory import allocate
+from .problem import Problem
+
+COV_CHOICES = ("full", "diag", None)
+
+
+def solve(
+    problem: Problem,
+    verb: str,
+    of: str,
+    cov: str | None,
+    precision: str,
+    threads: int | None,
+    first: int = 0,
+    lag: int = 0,
+    extras: tuple[str, ...] = (),
+) -> dict[str, Array]:
+    """The core's results by name, complex where the problem is, and with no series axis unless it has one."""
+    check_choice("of", of, TARGETS)
+    check_choice("cov", cov, COV_CHOICES)
+    series, steps, n = problem.series, problem.steps, problem.n
+    rows = (series, steps - first, n if of in ("state", "process_noise") else problem.p)
+    shapes: dict[str, tuple[int, ...]] = {"loglike": (series,), "mean": rows}
+    if cov == "full":
+        shapes["cov"] = (*rows, rows[-1])
+    elif cov == "diag":
+        shapes["var"] = rows
+    for name in extras:
+        shapes[name] = {"lag_one": (series, max(steps - 1, 0), n, n), "white": rows, "step_loglike": rows[:2]}[name]
+    out = allocate(shapes)
+    problem.run(verb, out, precision, threads, of, first, lag)
+    if problem.is_complex:
+        out = {name: _as_complex(name, result) for name, result in out.items()}
+    return out if problem.count is not None else {name: result[0] for name, result in out.items()}
+
+
+def _as_complex(name: str, result: Array) -> Array:
+    if name in ("cov", "lag_one"):
+        return complex_covariances(result)
+    if name == "var":
+        return result[..., ::2] + result[..., 1::2]
+    if name == "white":
+        return result.view(complex) / 2**0.5
+    return result.view(complex) if name == "mean" else result
+
+
+def total(problem: Problem, loglike: Array) -> float | Array:
+    return float(loglike) if problem.count is None else loglike
+
+
+def estimate(
+    problem: Problem,
+    verb: str,
+    of: str,
+    cov: str | None,
+    precision: str,
+    threads: int | None,
+    first: int = 0,
+    lag: int = 0,
+    lag_one: bool = False,
+) -> Estimate:
+    out = solve(problem, verb, of, cov, precision, threads, first, lag, ("lag_one",) if lag_one else ())
+    origin = Origin(problem.model, problem.data, of, first)
+    return Estimate(out["mean"], out.get("cov"), out.get("var"), total(problem, out["loglike"]), origin, out.get("lag_one"))

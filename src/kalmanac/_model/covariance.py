@@ -1,0 +1,72 @@
+"""Checks on stacks of covariances. They look at correlations, so units do not matter."""
+
+import numpy as np
+
+from .._arrays import Array, first_true, subscript
+
+# What rounding in the user's own arithmetic may have done to a correlation.
+TOLERANCE = 1e-9
+# A correlation matrix with an eigenvalue below this may be singular.
+SINGULAR = 1e-12
+
+
+def adjoint(matrices: Array) -> Array:
+    return np.conj(np.swapaxes(matrices, -1, -2))
+
+
+def variances(cov: Array) -> Array:
+    return np.real(np.diagonal(cov, axis1=-2, axis2=-1))
+
+
+def is_diagonal(cov: Array) -> bool:
+    return bool(np.count_nonzero(cov) == np.count_nonzero(variances(cov)))
+
+
+def tolerance_for(given: Array) -> float:
+    return max(TOLERANCE, 8 * float(np.finfo(given.dtype).eps)) if given.dtype.kind in "fc" else TOLERANCE
+
+
+def _correlations(cov: Array) -> Array:
+    std = np.sqrt(np.abs(variances(cov)))
+    std[std == 0] = 1
+    return np.asarray(cov / std[..., None] / std[..., None, :])
+
+
+def _exceeds(correlations: Array, bound: float) -> bool:
+    """Whether all eigenvalues do. A factorisation is much quicker than finding them."""
+    try:
+        np.linalg.cholesky(correlations - bound * np.eye(correlations.shape[-1]))
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def checked_covariance(name: str, cov: Array, tolerance: float = TOLERANCE, leading: int | None = None) -> Array:
+    """The stack made exactly symmetric. An error names an entry by its last `leading` indices."""
+
+    def entry(bad: Array) -> tuple[str, Array]:
+        place = first_true(bad)
+        return name + subscript(place if leading is None else place[len(place) - leading :]), cov[place]
+
+    diagonal = variances(cov)
+    bad = (diagonal < 0).any(-1)
+    if not is_diagonal(cov) or cov.dtype.kind == "c":
+        correlations = _correlations(cov)
+        skew = np.abs(correlations - adjoint(correlations)) > 10 * tolerance
+        if skew.any():
+            (where, matrix), (i, j) = entry(skew.any((-1, -2))), first_true(skew)[-2:]
+            kind = "Hermitian" if cov.dtype.kind == "c" else "symmetric"
+            raise ValueError(f"{where} is not {kind}: entry [{i}, {j}] is {matrix[i, j]} and [{j}, {i}] is {matrix[j, i]}")
+        cov = cov / 2 + adjoint(cov) / 2
+        bad = bad | ((diagonal == 0)[..., None] & (cov != 0)).any((-1, -2))
+        if not _exceeds(correlations, -tolerance):
+            bad = bad | ~(np.linalg.eigvalsh(correlations)[..., 0] >= -tolerance)
+    if bad.any():
+        where, matrix = entry(bad)
+        smallest = np.linalg.eigvalsh(matrix)[0]
+        raise ValueError(f"{where} is not positive semidefinite: its smallest eigenvalue is {smallest:.6g}")
+    return cov
+
+
+def may_be_singular(cov: Array) -> bool:
+    return not variances(cov).all() or not (is_diagonal(cov) or _exceeds(_correlations(cov), SINGULAR))

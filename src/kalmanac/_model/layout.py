@@ -1,0 +1,132 @@
+"""A model's arrays as the core reads them, and what a verb must still check against its data."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, compact, first_true, subscript
+from .._core._native import Coefficients
+from .circular import real_stack
+from .covariance import adjoint, checked_covariance, is_diagonal, may_be_singular
+from .prior import Gaussian, expand_prior
+from .shapes import AXES, STATE_SIDE, as_stack
+from .stationary import stationary_moments
+
+
+class Hole(NamedTuple):
+    """Where a stack was not finite."""
+
+    argument: str
+    coefficient: str  # the one whose rules of use apply
+    mask: Array  # (series, steps, outputs), or (series, steps, 1) for whole steps
+
+    @property
+    def state_side(self) -> bool:
+        return self.coefficient in STATE_SIDE
+
+
+def _patched(name: str, stack: Array, bad: Array) -> tuple[Array, Array]:
+    """The stack with harmless values for each cell or step that has a `bad` entry, and the mask of those."""
+    if name == "obs_cov":
+        mask = np.diagonal(bad, axis1=2, axis2=3)
+        mask = mask | (bad & ~mask[..., None] & ~mask[..., None, :]).any(-1)
+        return np.where(mask[..., None] | mask[..., None, :], np.eye(stack.shape[-1]), stack), mask
+    if name == "cross_cov":
+        return np.where(bad.any(2, keepdims=True), 0, stack), bad.any(2)
+    mask = bad if bad.ndim == 3 else bad.any(-1)
+    mask = mask.any(-1, keepdims=True) if name in STATE_SIDE else mask
+    return np.where(mask if bad.ndim == 3 else mask[..., None], 0, stack), mask
+
+
+class Layout:
+    """Contiguous stacks of shape (series or 1, steps or 1, ...), with every check that needs no data done.
+
+    A stack may have NaN where it will not be used, as a regressor at a missing observation. Those entries are
+    replaced here and remembered in `holes`.
+    """
+
+    def __init__(
+        self, arrays: dict[str, Array], sizes: dict[str, int], prior: Gaussian | str, tolerances: dict[str, float]
+    ) -> None:
+        self.states, self.outputs, self.inputs = sizes["n"], sizes["p"], sizes.get("k", 0)
+        self.stacks: dict[str, Array] = {}
+        self.holes: list[Hole] = []
+        self.lengths: dict[str, int] = {}
+        self.series: int | None = None
+        self.series_named_by = ""
+        for name, array in arrays.items():
+            self._add(name, array)
+        for name in ("process_cov", "obs_cov"):
+            leading = arrays[name].ndim - 2
+            self.stacks[name] = checked_covariance(name, self.stacks[name], tolerances[name], leading)
+        if "cross_cov" in self.stacks:
+            self._check_joint_noise(max(tolerances.values()))
+        self._add_prior(prior)
+        self.is_complex = any(stack.dtype.kind == "c" for stack in (*arrays.values(), *self.stacks.values()))
+        self.exact = may_be_singular(self.stacks["obs_cov"])
+        self.independent = "cross_cov" not in self.stacks and is_diagonal(self.stacks["obs_cov"])
+
+    def _count_series(self, name: str, count: int) -> None:
+        if self.series not in (None, 1) and count not in (1, self.series):
+            raise ValueError(f"{name} is for {count} series, but {self.series_named_by} is for {self.series}")
+        if self.series in (None, 1):
+            self.series, self.series_named_by = count, name
+
+    def _add(self, name: str, array: Array) -> None:
+        own_axes = len(AXES[name])
+        stack = as_stack(array, own_axes)
+        if array.ndim == stack.ndim:
+            self._count_series(name, len(stack))
+        if stack.shape[1] != 1:
+            self.lengths[name] = stack.shape[1]
+        stack = compact(stack, keep=own_axes)
+        finite = np.isfinite(stack)
+        if not finite.all():
+            if stack.shape[:2] == (1, 1) or (name in STATE_SIDE and stack.shape[1] == 1):
+                place = first_true(~np.isfinite(array))
+                raise ValueError(f"{name}{subscript(place)} is {array[place]}: coefficients must be finite")
+            stack, mask = _patched(name, stack, ~finite)
+            self.holes.append(Hole(name, name, mask))
+        if name in ("cross_cov", "state_offset", "obs_offset") and not stack.any():
+            return
+        self.stacks[name] = stack
+
+    def _check_joint_noise(self, tolerance: float) -> None:
+        parts = [self.stacks[name] for name in ("process_cov", "cross_cov", "obs_cov")]
+        steps = min((part.shape[1] for part in parts if part.shape[1] != 1), default=1)
+        leading = (max(map(len, parts)), steps)
+        Q, S, R = (np.broadcast_to(part[:, :steps], leading + part.shape[2:]) for part in parts)
+        masks = [hole.mask for hole in self.holes if hole.coefficient in ("process_cov", "obs_cov")]
+        for mask in masks:
+            S = np.where(mask[:, :steps, None], 0, S)
+        name = "cross_cov is too large for process_cov and obs_cov: their joint covariance"
+        checked_covariance(name, np.block([[Q, S], [adjoint(S), R]]), tolerance, 2 if leading[0] > 1 else int(steps > 1))
+        if masks or parts[0].shape[1] != 1:  # it must vanish, and end, where the variances do
+            self.stacks["cross_cov"] = S
+
+    def _add_prior(self, prior: Gaussian | str) -> None:
+        n = self.states
+        if isinstance(prior, Gaussian):
+            mean, cov, flat = expand_prior(prior, n)
+            for counts in (mean.shape[:-1], cov.shape[:-2], flat.shape[:-1]):
+                if counts:
+                    self._count_series("the prior", counts[0])
+        elif prior == "stationary":
+            (mean, cov), flat = stationary_moments(self.stacks), np.zeros(n)
+        else:
+            mean, cov, flat = np.zeros(n), np.zeros((n, n)), np.ones(n)
+        self.stacks["prior_mean"], self.stacks["prior_cov"] = mean.reshape(-1, 1, n), cov.reshape(-1, 1, n, n)
+        if flat.any():
+            self.stacks["prior_flat"] = flat.reshape(-1, 1, n)
+
+    @cached_property
+    def real(self) -> Coefficients:
+        stacks = {name: np.ascontiguousarray(stack, float) for name, stack in self.stacks.items()}
+        return Coefficients(stacks, self.states, self.outputs, self.inputs, self.exact, self.independent)
+
+    @cached_property
+    def circular(self) -> Coefficients:
+        """For complex coefficients or data."""
+        stacks = {name: real_stack(name, stack) for name, stack in self.stacks.items()}
+        return Coefficients(stacks, 2 * self.states, 2 * self.outputs, 2 * self.inputs, self.exact, self.independent)

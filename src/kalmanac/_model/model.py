@@ -1,0 +1,159 @@
+"""The linear Gaussian state-space model."""
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from .._arrays import Array, frozen_copy
+from .covariance import tolerance_for
+from .layout import Layout
+from .prior import Gaussian
+from .shapes import AXES, counted, read_coefficients
+
+
+class Model:
+    """A linear Gaussian state-space model with n states, p outputs and k inputs::
+
+        x[t+1] = A x[t] + B u[t] + b + w[t]        Cov(w) = Q,  Cov(v) = R,  Cov(w[t], v[t]) = S
+        y[t]   = C x[t] + D u[t] + d + v[t]
+
+    A coefficient may have a leading time axis, and before that a series axis: ``(n, n)``, ``(T, n, n)``,
+    ``(N, 1, n, n)`` or ``(N, T, n, n)``. On the state side T - 1 steps are enough. Any covariance may be singular.
+    A model is immutable, owns its arrays, and gives each argument back as the attribute of that name.
+
+    Parameters
+    ----------
+    transition : array_like, shape (..., n, n)
+        A. ``transition[t]`` takes ``x[t]`` to ``x[t+1]``.
+    observation : array_like, shape (..., p, n)
+        C. A vector is one row.
+    process_cov, obs_cov : array_like, shapes (..., n, n) and (..., p, p)
+        Q and R. A scalar is that multiple of the identity. A vector is the diagonal, or where the matrix is 1 x 1,
+        one variance a step.
+    cross_cov : array_like, shape (..., n, p), optional
+        S.
+    state_offset, obs_offset : array_like, shapes (..., n) and (..., p), optional
+        b and d.
+    state_input, obs_input : array_like, shapes (..., n, k) and (..., p, k), optional
+        B and D. The verbs then need ``u=``.
+    prior : Gaussian, "diffuse" or "stationary"
+        The distribution of ``x[0]``, the state at the first observation. "diffuse" is exactly flat.
+    states : sequence of n labels, optional
+        They name the columns of frames and the panels of plots.
+    """
+
+    __slots__ = (*AXES, "prior", "states", "_layout", "_tolerances")
+
+    transition: Array
+    observation: Array
+    process_cov: Array
+    obs_cov: Array
+    cross_cov: Array | None
+    state_offset: Array | None
+    obs_offset: Array | None
+    state_input: Array | None
+    obs_input: Array | None
+    prior: Gaussian | str
+    states: tuple[Hashable, ...] | None
+    _layout: Layout
+    _tolerances: dict[str, float]
+
+    def __init__(
+        self,
+        *,
+        transition: ArrayLike,
+        observation: ArrayLike,
+        process_cov: ArrayLike,
+        obs_cov: ArrayLike,
+        cross_cov: ArrayLike | None = None,
+        state_offset: ArrayLike | None = None,
+        obs_offset: ArrayLike | None = None,
+        state_input: ArrayLike | None = None,
+        obs_input: ArrayLike | None = None,
+        prior: Gaussian | str = "diffuse",
+        states: Iterable[Hashable] | None = None,
+    ) -> None:
+        given = (transition, observation, process_cov, obs_cov, cross_cov, state_offset, obs_offset, state_input, obs_input)
+        self._build(dict(zip(AXES, given, strict=True), prior=prior, states=states), {})
+
+    def _build(self, given: dict[str, Any], earlier_tolerances: dict[str, float]) -> None:
+        prior = given["prior"]
+        if not (isinstance(prior, Gaussian) or (isinstance(prior, str) and prior in ("diffuse", "stationary"))):
+            raise ValueError(f'prior must be a Gaussian, "diffuse" or "stationary", not {prior!r}')
+        arrays, sizes = read_coefficients(given)
+        # A covariance that was given in single precision keeps that allowance through `replace` and pickling.
+        tolerances = {name: tolerance_for(arrays[name]) for name in arrays if name.endswith("cov")} | earlier_tolerances
+        arrays = {name: frozen_copy(array) for name, array in arrays.items()}
+        fields = {name: arrays.get(name) for name in AXES} | {
+            "prior": prior,
+            "states": _read_labels(given["states"], sizes["n"]),
+            "_layout": Layout(arrays, sizes, prior, tolerances),
+            "_tolerances": tolerances,
+        }
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in (*AXES, "prior", "states")}
+
+    def replace(self, **changes: Any) -> "Model":
+        """Make a model that differs from this one in the given arguments.
+
+        Parameters
+        ----------
+        **changes
+            Any arguments of `Model`. None removes an optional one.
+
+        Returns
+        -------
+        Model
+        """
+        given = self._arguments()
+        if unknown := changes.keys() - given.keys():
+            raise TypeError(f"a Model has no argument {min(unknown)!r}; it has {', '.join(given)}")
+        return _rebuild(given | changes, {name: kept for name, kept in self._tolerances.items() if name not in changes})
+
+    @property
+    def n_states(self) -> int:
+        """n."""
+        return self._layout.states
+
+    @property
+    def n_outputs(self) -> int:
+        """p."""
+        return self._layout.outputs
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"a Model is immutable: use model.replace({name}=...)")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"a Model is immutable: use model.replace({name}=None)")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuild, (self._arguments(), self._tolerances)
+
+    def __repr__(self) -> str:
+        layout = self._layout
+        parts = [counted(layout.states, "state"), counted(layout.outputs, "output")]
+        parts += [counted(layout.inputs, "input")] if layout.inputs else []
+        parts += [counted(max(layout.lengths.values()), "step")] if layout.lengths else []
+        parts += [f"{layout.series} series"] if layout.series is not None else []
+        return f"<Model: {', '.join(parts)}, {self.prior if isinstance(self.prior, str) else 'Gaussian'} prior>"
+
+
+def _rebuild(given: dict[str, Any], tolerances: dict[str, float]) -> Model:
+    model = object.__new__(Model)
+    model._build(given, tolerances)
+    return model
+
+
+def _read_labels(states: Iterable[Hashable] | None, n: int) -> tuple[Hashable, ...] | None:
+    if states is None:
+        return None
+    labels = (states,) if isinstance(states, str) or not isinstance(states, Iterable) else tuple(states)
+    if len(labels) != n:
+        raise ValueError(f"states has {counted(len(labels), 'label')}, but the model has {counted(n, 'state')}")
+    if len(set(labels)) != n:
+        raise ValueError(f"states must have distinct labels, not {labels!r}")
+    return labels
