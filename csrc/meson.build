@@ -25,7 +25,8 @@ if cc.get_id() != 'msvc'  # it has no vector types
 endif
 
 # Vectors are explicit, and so are fused products. The compiler's own vector loops only slow the short scalar ones.
-common = cc.get_supported_arguments('-ffp-contract=off', '-fno-math-errno', '-fno-tree-vectorize', '-Wno-missing-field-initializers')
+common = cc.get_supported_arguments('-ffp-contract=off', '-fno-math-errno', '-fno-tree-vectorize', '-fno-tree-loop-distribute-patterns',
+  '-mmemset-strategy=vector_loop:256:noalign,libcall:-1:noalign', '-Wno-missing-field-initializers')
 libraries = []
 built = []
 foreach name, isa : instruction_sets

@@ -10,7 +10,7 @@
 INLINE void close_loop(const fast_path *f, idx n, idx p, const fast_view *v, stage s, bool explicitly)
 {
     EACH (j, p) {
-        decorrelate_row(n, j, n, v, v->white, from(s.map, n, 0));
+        decorrelate_row(n, j, v, v->white, from(s.map, n, 0));
         scale_row(n, row(v->scaled, j), v->precision[j], row(v->white, j));
     }
     if (explicitly)
@@ -23,9 +23,8 @@ INLINE void pull_back(const fast_path *f, idx n, idx p, const fast_view *v, mat 
 {
     MULTIPLY(.rows = p, .cols = n, .depth = n, .out = v->extra, .start = informed ? v->scaled : NOTHING,
              .left = plain(v->gain), .right = in, .subtract = true);
-    sparse_multiply(n, n, out, NOTHING, &f->transition_transposed, in);
-    MULTIPLY(.rows = n, .cols = n, .depth = p, .out = out, .start = out, .left = transposed(v->white), .right = v->extra,
-             .lower = informed);
+    sparse_multiply(&(product){n, n, p, out, NOTHING, transposed(v->white), v->extra, .lower = informed},
+                    &f->transition_transposed, in);
 }
 
 /* scratch = N L, next = N⁻ */
@@ -64,10 +63,10 @@ INLINE void step_adjoint(const fast_path *f, idx n, idx p, const fast_view *v)
 void write_lag_one(const fast_path *f, double *out);
 
 /* result = P - P N P. Returns whether it stands clear of the rounding in its terms. */
-INLINE bool smooth_cov(const fast_path *f, idx n, const fast_view *v)
+INLINE bool smooth_cov(const fast_path *f, idx n, const fast_view *v, const double *needed_next)
 {
     MULTIPLY(.rows = n, .cols = n, .depth = n, .out = v->scratch, .left = symmetric(v->curvature), .right = v->cov,
-             .gemm = f->gemm);
+             .gemm = f->gemm, .prefetch = needed_next);
     MULTIPLY(.rows = n, .cols = n, .depth = n, .out = v->result, .start = v->cov, .left = symmetric(v->cov),
              .right = v->scratch, .subtract = true, .lower = true, .gemm = f->gemm);
     mirror(n, v->result);
@@ -86,17 +85,15 @@ INLINE bool smooth_cov(const fast_path *f, idx n, const fast_view *v)
 
 INLINE bool equals_packed(idx n, mat cov, const double *packed)
 {
-    EACH (i, n) {
-        idx differs = 0;
-        EACH (j, i + 1) differs |= AT(cov, i, j) != packed[i * n + j];
-        if (differs) return false;
-    }
+    if (cov.at[0] != packed[0]) return false;
+    EACH (i, n)
+        if (memcmp(row(cov, i), packed + i * n, (size_t)n * sizeof(double))) return false;
     return true;
 }
 
 INLINE idx run_backward(fast_path *f, idx n, idx p, const window *w, idx begin, idx end, const trace *to)
 {
-    const fast_view parts = fast_view_of(f->work, n, p), *v = &parts;
+    fast_view parts = fast_view_of(f->work, n, p), *v = &parts;
     const trace out = *to;
     for (idx i = end - 1; i >= begin; i--) {
         const double *y = w->cells + i * p;
@@ -125,11 +122,12 @@ INLINE idx run_backward(fast_path *f, idx n, idx p, const window *w, idx begin, 
             } else if (RARELY(same && is_checkpoint(w, i))) {
                 f->adjoint_settled = has_settled(n, v->next, v->curvature, NULL);
             }
-            copy_rows(n, n, v->curvature, v->next);
-            if (!smooth_cov(f, n, v)) return i;
+            advance(n, &parts.curvature, &parts.next);
+            if (!smooth_cov(f, n, v, i > begin ? cov - n * n : NULL)) return i;
         }
         pack_symmetric(n, cov, v->result);
     }
+    put_back(n, view(f).curvature, v->curvature);
     return -1;
 }
 

@@ -28,6 +28,8 @@ void fast_open(fast_path *f, arena *a, idx n, idx p, ka_precision precision, ka_
     *f = (fast_path){.n = n, .p = p, .gemm = gemm, .forward = fixed_forward(n, p), .backward = fixed_backward(n, p)};
     if (!f->forward) f->forward = general_forward, f->backward = general_backward;
     f->limit = precision == KA_FAST ? RECKLESS_LIMIT : WATCHFUL_LIMIT;
+    f->cell_noise = take_doubles(a, p);
+    f->noise_work = take_matrix(a, p + 1, p);
     f->work = take_doubles(a, fast_work_size(n, p));
     if (sparse_capacity(n)) sparse_open(&f->transition, a, n), sparse_open(&f->transition_transposed, a, n);
 }
@@ -38,6 +40,7 @@ void fast_analyse(fast_path *f, const window *w)
     f->is_sparse = sparse_capacity(f->n) && !w->source.model->transition.per_step &&
                    sparse_from_dense(f->n, &f->transition, plain(s.map)) &&
                    sparse_from_dense(f->n, &f->transition_transposed, plain(s.across));
+    f->independent = w->source.model->independent || w->projects;
     f->has_floor = false;
     clear_rows(1, f->n, one_row(view(f).floor));
 }
@@ -55,6 +58,42 @@ void fast_find_floor(fast_path *f, const window *w, mat noise, idx rank)
         copy_rows(rank, n, shock, later);
     }
     EACH (i, n) f->has_floor |= v.floor[i] > 0;
+}
+
+/* out (p) = the pivots of R, or of C Q C' + R: the least variance that a cell can have, given the earlier cells. */
+static void find_least_variances(const fast_path *f, stage s, bool with_process, double *out)
+{
+    idx n = f->n, p = f->p;
+    fast_view v = view(f);
+    mat rows = f->noise_work, C = from(s.map, n, 0);
+    if (with_process)
+        MULTIPLY(.rows = p, .cols = n, .depth = n, .out = v.extra, .left = plain(C), .right = s.noise, .gemm = f->gemm);
+    EACH (j, p) {
+        EACH (k, j + 1) AT(rows, j, k) = AT(s.noise, n + j, n + k) + (with_process ? dot(n, row(v.extra, j), row(C, k)) : 0);
+        EACH (k, j + 1) {
+            double rest = AT(rows, j, k) - dot(k, row(rows, j), row(rows, k));
+            if (k < j) AT(rows, j, k) = AT(rows, k, k) > 0 ? rest / AT(rows, k, k) : 0;
+            else AT(rows, j, j) = sqrt(out[j] = larger(rest, 0));
+        }
+    }
+    if (f->has_floor) EACH (j, p) EACH (k, n) out[j] = larger(out[j], AT(C, j, k) * AT(C, j, k) * v.floor[k]);
+}
+
+void fast_find_cell_noise(fast_path *f, const window *w)
+{
+    if (!w->varies) find_least_variances(f, stage_in(w, 0, f->n, f->p), true, f->cell_noise);
+}
+
+bool cells_have_enough_noise(const fast_path *f, stage s)
+{
+    double *noise = row(f->noise_work, f->p);
+    EACH (with_process, 2) {
+        find_least_variances(f, s, with_process, noise);
+        bool enough = true;
+        EACH (j, f->p) enough &= noise[j] * f->limit > view(f).size[f->n + j];
+        if (enough) return true;
+    }
+    return false;
 }
 
 const double *rounding_scale(const fast_path *f, mat cov)

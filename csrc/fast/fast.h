@@ -35,7 +35,9 @@ struct fast_path {
     backward_kernel *backward;
     double limit;
     ka_gemm *gemm;
-    bool has_floor, is_sparse;
+    bool independent, has_floor, is_sparse;
+    double *cell_noise; /* (p) of a constant model: what noise leaves of each cell's variance, given the others */
+    mat noise_work;     /* (p + 1, p) */
     sparse transition, transition_transposed;
     bool frozen;  /* the covariance has converged */
     bool tabled;  /* and the workspace has its gain and table */
@@ -110,6 +112,8 @@ void fast_analyse(fast_path *f, const window *w);
 /* Where the data reveal all of the noise, as in ARMA models, variances tend to zero and only their absolute error
  * matters. Set the floors for such a model, from a root (rank, n + p) of its noise. */
 void fast_find_floor(fast_path *f, const window *w, mat noise, idx rank);
+/* Finish the analysis of a constant model. */
+void fast_find_cell_noise(fast_path *f, const window *w);
 /* (n) what the rounding in a covariance of the fast path is relative to; it lasts until the next step. */
 const double *rounding_scale(const fast_path *f, mat cov);
 /* Start watching afresh from the mean and covariance that are in the view. */

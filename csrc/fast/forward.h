@@ -7,18 +7,19 @@
 /* next = A P A' + Q - K F K' */
 INLINE void predict_cov(const fast_path *f, idx n, idx p, const fast_view *v, stage s)
 {
+    product explained = {n, n, p, v->next, s.noise, transposed(v->cells), v->gain, .subtract = true, .lower = true, f->gemm};
     if (is_sparse(f)) {
-        sparse_multiply(n, n, v->next, NOTHING, &f->transition, v->cov);
+        sparse_multiply(&(product){.rows = n, .cols = n, .out = v->next}, &f->transition, v->cov);
         transpose(n, n, v->scratch, v->next);
-        sparse_multiply(n, n, v->next, s.noise, &f->transition, v->scratch);
+        sparse_multiply(&explained, &f->transition, v->scratch);
     } else {
         MULTIPLY(.rows = n, .cols = n, .depth = n, .out = v->scratch, .left = symmetric(v->cov), .right = s.across,
                  .gemm = f->gemm);
         MULTIPLY(.rows = n, .cols = n, .depth = n, .out = v->next, .start = s.noise, .left = plain(s.map),
                  .right = v->scratch, .lower = true, .gemm = f->gemm);
+        explained.start = v->next;
+        multiply(explained);
     }
-    MULTIPLY(.rows = n, .cols = n, .depth = p, .out = v->next, .start = v->next, .left = transposed(v->cells),
-             .right = v->gain, .subtract = true, .lower = true, .gemm = f->gemm);
     mirror(n, v->next);
 }
 
@@ -26,7 +27,7 @@ INLINE void predict_cov(const fast_path *f, idx n, idx p, const fast_view *v, st
 INLINE void filter_cov(const fast_path *f, idx n, idx p, const fast_view *v, bool covariance)
 {
     EACH (j, p) {
-        if (j) decorrelate_row(n, j, n, v, v->spread, v->spread);
+        if (j) decorrelate_row(n, j, v, v->spread, v->spread);
         scale_row(n, row(v->scaled, j), v->precision[j], row(v->spread, j));
     }
     if (!covariance) return;
@@ -35,12 +36,21 @@ INLINE void filter_cov(const fast_path *f, idx n, idx p, const fast_view *v, boo
     mirror(n, v->result);
 }
 
+/* Whether the noise that reaches each cell stands clear of the rounding in the cell's variance. If it does not, seeing
+ * the cell would leave a direction of P that is mostly rounding, though no variance need show it yet. */
+bool cells_have_enough_noise(const fast_path *f, stage s);
+
 /* Rounding errors are of the size of the largest variances so far, `high`, carried through the step. Each new variance
  * must stand clear of them. Nor may it grow so far above `low` that what was known is rounded away. */
-INLINE bool keeps_digits(const fast_path *f, idx n, idx p, const fast_view *v, stage s, const double *y, bool filtered)
+INLINE bool keeps_digits(const fast_path *f, idx n, idx p, const fast_view *v, stage s, const double *y,
+                         bool constant, bool filtered, bool *sized)
 {
-    propagate_rounding(n, n + p, v->size, s.noise_var, s.across, v->high);
-    const double limit = f->limit;
+    if (!(constant && *sized)) propagate_rounding(n, n + p, v->size, s.noise_var, s.across, v->high);
+    *sized = constant;
+    const double limit = f->limit, *noise = constant ? f->cell_noise : s.noise_var + n;
+    bool noisy = constant || f->independent;
+    EACH (j, p) noisy &= noise[j] * limit > v->size[n + j];
+    if (RARELY(!noisy) && (constant || !cells_have_enough_noise(f, s))) return false;
     EACH (j, p)
         if (RARELY(!isnan(y[j]) && !(AT(v->cells, j, n + j) * limit > v->size[n + j]))) return false;
     EACH (i, n) {
@@ -52,14 +62,17 @@ INLINE bool keeps_digits(const fast_path *f, idx n, idx p, const fast_view *v, s
     return true;
 }
 
-INLINE void widen_range(idx n, const fast_view *v, mat cov)
+/* Returns whether `high` has risen. */
+INLINE bool widen_range(idx n, const fast_view *v, mat cov)
 {
+    bool risen = false;
     /* Branches, which soon settle, keep the range off the recursion's critical path. */
     EACH (i, n) {
         double variance = larger(v->floor[i], AT(cov, i, i));
-        if (RARELY(variance > v->high[i])) v->high[i] = variance;
+        if (RARELY(variance > v->high[i])) v->high[i] = variance, risen = true;
         if (RARELY(variance < v->low[i] && variance > 0)) v->low[i] = variance;
     }
+    return risen;
 }
 
 /* Tabulate the mean's step under the present gain, by putting each unit vector of (a, y) through it. */
@@ -89,18 +102,46 @@ INLINE void record(idx n, idx p, const fast_view *v, const window *w, idx step, 
         if (out->filtered)
             MULTIPLY(.rows = 1, .cols = n, .depth = p, .out = one_row(v->vector), .start = one_row(v->mean),
                      .left = plain(one_row(error)), .right = v->scaled);
-        copy_exactly(n, out->mean + i * n, out->filtered ? v->vector : v->mean);
+        if (out->filtered) copy_exactly(n, out->mean + i * n, v->vector);
+        else copy_exactly(n, out->mean + i * n, v->mean);
     }
     if (out->cov && out->filtered) pack_symmetric(n, out->cov + i * n * n, v->result);
     else if (out->cov) pack_symmetric(n, out->cov + i * n * n, v->cov);
     if (RARELY(out->loglike)) {
         double sum = w->rest ? w->rest[step] : 0;
-        for (idx j = 0; j < p; j++)
+        EACH (j, p)
             if (v->precision[j] != 0) sum += LOG_2PI - log(v->precision[j]) + error[j] * error[j] * v->precision[j];
         out->loglike[i] = 0 - sum / 2;
     }
     if (RARELY(out->white))
-        for (idx j = 0; j < p; j++) out->white[i * p + j] = v->precision[j] != 0 ? error[j] * sqrt(v->precision[j]) : NAN;
+        EACH (j, p) out->white[i * p + j] = v->precision[j] != 0 ? error[j] * sqrt(v->precision[j]) : NAN;
+}
+
+enum { MOST_FIXED_VECTORS = 12 / LANES + 1 };
+
+/* joint = drift + (a, y) table. At fixed sizes `held` carries a from step to step in registers: a trip through memory
+ * would double the time. */
+INLINE void apply_table(idx n, idx p, const fast_view *v, const double *drift, const double *y, vec *held)
+{
+    mat joint = one_row(v->joint);
+    MULTIPLY(.rows = 1, .cols = n + p, .depth = p, .out = joint, .start = one_row(drift), .left = plain(one_row(y)),
+             .right = from(v->table, n, 0));
+    if (!FIXED_SIZES) {
+        MULTIPLY(.rows = 1, .cols = n + p, .depth = n, .out = joint, .start = joint, .left = plain(one_row(v->mean)),
+                 .right = v->table);
+        return;
+    }
+    vec sums[MOST_FIXED_VECTORS];
+    EACH_VECTOR (j, n + p) {
+        vec even = load(joint.at + j), odd = splat(0);
+        EACH (k, n) {
+            vec weight = splat(LANE(held[k / LANES], k % LANES)), terms = load(&AT(v->table, k, j));
+            if (k % 2 == 0 || n < 3) even = add_mul(even, weight, terms);
+            else odd = k == 1 ? weight * terms : add_mul(odd, weight, terms);
+        }
+        store(joint.at + j, sums[j / LANES] = n < 3 ? even : even + odd);
+    }
+    EACH_VECTOR (j, n) held[j / LANES] = sums[j / LANES];
 }
 
 /* Under a frozen gain a step is one product with the table. Returns the first step that is not regular. */
@@ -108,18 +149,17 @@ INLINE idx coast(const fast_path *f, idx n, idx p, const fast_view *v, const win
                  const trace *out)
 {
     double total = *sum, constant = f->frozen_constant;
-    for (; i < end && is_regular(w, i, p); i++) {
-        mat joint = one_row(v->joint);
-        MULTIPLY(.rows = 1, .cols = n + p, .depth = p, .out = joint, .start = from(w->drift, i, 0),
-                 .left = plain(one_row(w->cells + i * p)), .right = from(v->table, n, 0));
-        MULTIPLY(.rows = 1, .cols = n + p, .depth = n, .out = joint, .start = joint, .left = plain(one_row(v->mean)),
-                 .right = v->table);
+    const window rows = *w;
+    vec held[MOST_FIXED_VECTORS];
+    if (FIXED_SIZES) EACH_VECTOR (j, n) held[j / LANES] = load(v->mean + j);
+    for (; i < end && is_regular(&rows, i, p); i++) {
+        apply_table(n, p, v, row(rows.drift, i), rows.cells + i * p, held);
         const double *error = v->joint + n;
-        double step = w->rest ? constant + w->rest[i] : constant;
+        double step = rows.rest ? constant + rows.rest[i] : constant;
         EACH (j, p) step += error[j] * error[j] * v->precision[j];
         total += step;
         if (out) record(n, p, v, w, i, error, out);
-        copy_rows(1, n, one_row(v->mean), joint);
+        copy_rows(1, n, one_row(v->mean), one_row(v->joint));
     }
     *sum = total;
     return i;
@@ -127,7 +167,8 @@ INLINE idx coast(const fast_path *f, idx n, idx p, const fast_view *v, const win
 
 INLINE idx run_forward(fast_path *f, idx n, idx p, const window *w, idx i, idx end, deviance *so_far, const trace *to)
 {
-    const fast_view parts = fast_view_of(f->work, n, p), *v = &parts;
+    fast_view parts = fast_view_of(f->work, n, p), *v = &parts;
+    bool sized = false; /* `size` is still that of the constant stage */
     trace wanted = *to, *out = &wanted;
     wanted.begin = i;
     const bool records = out->mean || out->loglike || out->white;
@@ -144,7 +185,7 @@ INLINE idx run_forward(fast_path *f, idx n, idx p, const window *w, idx i, idx e
         find_gain(f, n, p, v, s, y);
         predict_cov(f, n, p, v, s);
         if (out->filtered) filter_cov(f, n, p, v, out->cov != NULL);
-        if (!keeps_digits(f, n, p, v, s, y, out->filtered && out->cov)) break;
+        if (!keeps_digits(f, n, p, v, s, y, slot_of(w, i) == 0, out->filtered && out->cov, &sized)) break;
         if (RARELY(f->frozen || is_checkpoint(w, i))) {
             if (is_regular(w, i, p) && (f->frozen || has_settled(n, v->next, v->cov, v->floor))) {
                 make_table(f, w);
@@ -157,11 +198,12 @@ INLINE idx run_forward(fast_path *f, idx n, idx p, const window *w, idx i, idx e
             if (!isnan(y[j])) deviance_add(&total, AT(v->cells, j, n + j), v->error[j] * v->error[j] * v->precision[j]);
         if (w->rest) total.sum += w->rest[i];
         if (records) record(n, p, v, w, i, v->error, out);
-        widen_range(n, v, v->next);
+        if (widen_range(n, v, v->next)) sized = false;
         copy_rows(1, n, one_row(v->mean), one_row(v->joint));
-        copy_rows(n, n, v->cov, v->next);
+        advance(n, &parts.cov, &parts.next);
         i++;
     }
+    put_back(n, view(f).cov, v->cov);
     *so_far = total;
     return i < end ? i : -1;
 }

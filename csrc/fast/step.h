@@ -9,11 +9,24 @@
 
 INLINE bool is_sparse(const fast_path *f) { return !FIXED_SIZES && f->is_sparse; }
 
-/* Take from row j what the earlier cells explain: one row of Λ⁻¹ in. */
-INLINE void decorrelate_row(idx n, idx j, idx cols, const fast_view *v, mat out, mat in)
+/* Let `next` become `now`. Large matrices change places; fixed ones keep their constant offsets. */
+INLINE void advance(idx n, mat *now, mat *next)
 {
-    if (j == 0) copy_rows(1, cols, out, in);
-    else MULTIPLY(.rows = 1, .cols = cols, .depth = j, .out = from(out, j, 0), .start = from(in, j, 0),
+    mat spare = *now;
+    if (FIXED_SIZES) copy_rows(n, n, *now, *next);
+    else *now = *next, *next = spare;
+}
+
+INLINE void put_back(idx n, mat home, mat now)
+{
+    if (!FIXED_SIZES && home.at != now.at) copy_rows(n, n, home, now);
+}
+
+/* Take from row j what the earlier cells explain: one row of Λ⁻¹ in. */
+INLINE void decorrelate_row(idx n, idx j, const fast_view *v, mat out, mat in)
+{
+    if (j == 0) copy_rows(1, n, out, in);
+    else MULTIPLY(.rows = 1, .cols = n, .depth = j, .out = from(out, j, 0), .start = from(in, j, 0),
                   .left = transposed(from(v->gain, 0, n + j)), .right = out, .subtract = true);
 }
 
@@ -31,9 +44,14 @@ INLINE void find_gain(const fast_path *f, idx n, idx p, const fast_view *v, stag
             clear_rows(1, m, from(v->gain, j, 0));
             continue;
         }
-        if (j) decorrelate_row(n, j, m, v, v->cells, v->cells);
-        v->precision[j] = 1 / AT(v->cells, j, n + j);
-        scale_row(m, row(v->gain, j), v->precision[j], row(v->cells, j));
+        mat own = from(v->cells, j, 0);
+        if (j) MULTIPLY(.rows = 1, .cols = m, .depth = j, .out = own, .start = own, .left = transposed(from(v->cells, 0, n + j)),
+                        .right = v->gain, .subtract = true);
+        double variance = own.at[n + j];
+        v->precision[j] = 1 / variance;
+        /* A short row is divided sooner than it can wait for the reciprocal. */
+        if (FIXED_SIZES && m <= 2 * LANES) EACH_VECTOR (k, m) store(&AT(v->gain, j, k), load(own.at + k) / splat(variance));
+        else scale_row(m, row(v->gain, j), v->precision[j], own.at);
     }
 }
 

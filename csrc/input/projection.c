@@ -98,7 +98,7 @@ double project(const projection *pr, double *out, const double *y)
 {
     idx wide = padded(pr->p);
     double *residual = pr->residual;
-    EACH (j, pr->p) residual[j] = isnan(y[j]) ? 0 : y[j];
+    EACH_VECTOR (j, wide) store(residual + j, pick(load(y + j) == load(y + j), load(y + j), splat(0)));
     whiten(pr, residual);
     EACH (k, pr->rank) {
         const double *unit = row(pr->basis, pr->order[k]);

@@ -24,7 +24,7 @@ void projection_open(projection *pr, arena *a, idx n, idx p, bool diagonal);
 /* Make it for C (p, n), R (p, p) and the gaps of y (p). */
 void projection_make(projection *pr, const double *C, const double *R, const double *y);
 bool projection_fits(const projection *pr, const double *y);
-/* Write y* (n), with NaN beyond the rank. Returns the rest of -2 log density. */
+/* From y (p, padded with zeros), write y* (n), with NaN beyond the rank. Returns the rest of -2 log density. */
 double project(const projection *pr, double *out, const double *y);
 
 #endif

@@ -15,7 +15,7 @@ void window_open(window *w, arena *a, const ka_model *model, idx steps, bool pro
     if (slotted) capacity = least(capacity, STAGE_DOUBLES / stage_size(n, p));
     w->capacity = capacity = most(1, least(capacity, steps));
 
-    w->cells = take_doubles(a, capacity * p);
+    w->cells = take_doubles(a, padded(capacity * p));
     bool drifts = model->state_offset.per_step || model->state_input.data;
     w->drift = take_matrix(a, drifts ? capacity : 1, m);
     if (!drifts) w->drift.stride = 0;
@@ -23,7 +23,7 @@ void window_open(window *w, arena *a, const ka_model *model, idx steps, bool pro
     if (slotted) w->slots = arena_take(a, capacity, sizeof *w->slots);
     if (projects) {
         w->rest = take_doubles(a, capacity);
-        w->raw = take_doubles(a, model->outputs);
+        w->raw = take_doubles(a, padded(model->outputs));
         projection_open(&w->complete, a, n, model->outputs, model->independent);
         projection_open(&w->gappy, a, n, model->outputs, model->independent);
     }
@@ -125,9 +125,9 @@ static idx read_cells(const series *s, double *out, idx first, idx count)
     } else {
         EACH (i, count) EACH (j, p) out[i * p + j] = datum(s, first + i, j);
     }
-    idx infinite = 0;
-    EACH (k, total) infinite |= fabs(out[k]) > DBL_MAX;
-    if (infinite) EACH (k, total)
+    vec infinite = splat(0);
+    EACH_VECTOR (k, total) infinite = pick(magnitude(load(out + k)) > splat(DBL_MAX), splat(1), infinite);
+    if (sum_lanes(infinite) != 0) EACH (k, total)
         if (isinf(out[k])) return first + k / p;
     const double *offset = entry(s, &model->obs_offset, first);
     if (model->obs_input.data || model->obs_offset.per_step) {
@@ -140,8 +140,10 @@ static idx read_cells(const series *s, double *out, idx first, idx count)
 
 static void project_row(window *w, idx i)
 {
-    idx outputs = w->source.model->outputs, missing = 0;
-    EACH (j, outputs) missing += isnan(w->raw[j]) != 0;
+    vec gaps = splat(0);
+    idx outputs = w->source.model->outputs;
+    EACH_VECTOR (j, outputs) gaps += pick(load(w->raw + j) == load(w->raw + j), splat(0), splat(1));
+    idx missing = (idx)sum_lanes(gaps);
     double *cells = w->cells + i * w->p;
     w->slots[i] = w->varies || (missing && missing < outputs) ? (int32_t)i + 1 : 0;
     if (missing == outputs) {

@@ -1,13 +1,13 @@
 /* Products and transposes at sizes known only at run time: tiles held in registers, and BLAS for the largest. */
 #include "linalg/matrix.h"
 
-enum { TILE_ROWS = 4, TILE_VECTORS = LANES == 8 ? 4 : 3, BLAS_PANEL = 128 };
+enum { TILE_VECTORS = LANES == 8 ? 4 : 3, BLAS_PANEL = 128 };
 /* Below this many multiplications BLAS spends more on packing than it gains. */
 #define BLAS_WORK (LANES >= 4 ? 160 * 160 * 160 : 32 * 32 * 32)
 
 INLINE void tile(const product *p, idx i, idx j, const int rows, const int vectors)
 {
-    vec sums[TILE_ROWS][TILE_VECTORS];
+    vec sums[8][TILE_VECTORS];
     UNROLL for (int r = 0; r < rows; r++) UNROLL for (int v = 0; v < vectors; v++) sums[r][v] = splat(0);
     const idx down = p->left.down, across = p->left.across, stride = p->right.stride;
     const double *left = p->left.at + i * down, *right = p->right.at + j;
@@ -17,25 +17,44 @@ INLINE void tile(const product *p, idx i, idx j, const int rows, const int vecto
             UNROLL for (int v = 0; v < vectors; v++) sums[r][v] = add_mul(sums[r][v], weight, load(right + v * LANES));
         }
     }
-    const vec sign = splat(p->subtract ? -1 : 1);
-    const mat out = from(p->out, i, j), start = p->start;
-    UNROLL for (int r = 0; r < rows; r++) UNROLL for (int v = 0; v < vectors; v++) {
-        vec before = start.at ? load(&AT(start, i + r, j + v * LANES)) : splat(0);
-        store(&AT(out, r, v * LANES), add_mul(before, sign, sums[r][v]));
+    const mat out = from(p->out, i, j);
+    if (p->start.at) {
+        const vec sign = splat(p->subtract ? -1 : 1);
+        const mat start = from(p->start, i, j);
+        UNROLL for (int r = 0; r < rows; r++) UNROLL for (int v = 0; v < vectors; v++)
+            sums[r][v] = add_mul(load(&AT(start, r, v * LANES)), sign, sums[r][v]);
+    } else if (p->subtract) {
+        UNROLL for (int r = 0; r < rows; r++) UNROLL for (int v = 0; v < vectors; v++) sums[r][v] = -sums[r][v];
     }
+    UNROLL for (int r = 0; r < rows; r++) UNROLL for (int v = 0; v < vectors; v++) store(&AT(out, r, v * LANES), sums[r][v]);
+    if (p->prefetch) UNROLL for (int r = 0; r < rows; r++) UNROLL for (int v = 0; v < vectors * LANES; v += 8)
+        PREFETCH(p->prefetch + (i + r) * p->cols + j + v);
 }
 
-INLINE void tile_row(const product *p, idx i, idx j, const int rows, idx cols)
+/* The rows from i up to `end`, in one strip of columns. A tile has as many sums as the registers hold. */
+INLINE void strip(const product *p, idx i, idx end, idx j, const int vectors)
 {
-    switch (least(padded(cols) / LANES, TILE_VECTORS)) {
-    case 1: tile(p, i, j, rows, 1); break;
-    case 2: tile(p, i, j, rows, 2); break;
-    case 3: tile(p, i, j, rows, 3); break;
-    default: tile(p, i, j, rows, TILE_VECTORS);
-    }
+    if (vectors <= (LANES == 8 ? 2 : 1))
+        for (; end - i >= 8; i += 8) tile(p, i, j, 8, vectors);
+    for (; end - i >= 4; i += 4) tile(p, i, j, 4, vectors);
+    if (end - i >= 2) tile(p, i, j, 2, vectors), i += 2;
+    if (end > i) tile(p, i, j, 1, vectors);
 }
 
-static void multiply_by_blas(const product *p)
+static NOINLINE void strip_1(const product *p, idx i, idx end, idx j) { strip(p, i, end, j, 1); }
+static NOINLINE void strip_2(const product *p, idx i, idx end, idx j) { strip(p, i, end, j, 2); }
+static NOINLINE void strip_3(const product *p, idx i, idx end, idx j) { strip(p, i, end, j, 3); }
+static NOINLINE void strip_most(const product *p, idx i, idx end, idx j) { strip(p, i, end, j, TILE_VECTORS); }
+
+INLINE void strip_of(const product *p, idx i, idx end, idx j, idx cols)
+{
+    if (cols <= LANES) strip_1(p, i, end, j);
+    else if (cols <= 2 * LANES) strip_2(p, i, end, j);
+    else if (cols <= 3 * LANES && TILE_VECTORS > 3) strip_3(p, i, end, j);
+    else strip_most(p, i, end, j);
+}
+
+static NOINLINE void multiply_by_blas(const product *p)
 {
     if (p->start.at && p->start.at != p->out.at) copy_rows(p->rows, p->cols, p->out, p->start);
     /* In Fortran's order this is out' = right' left'. */
@@ -58,15 +77,11 @@ void multiply_tiled(const product *p)
         return;
     }
     for (idx j = 0; j < p->cols; j += TILE_VECTORS * LANES) {
-        for (idx i = p->lower ? j : 0; i < p->rows; i += TILE_ROWS) {
-            idx cols = (p->lower ? least(p->cols, i + TILE_ROWS) : p->cols) - j;
-            switch (p->rows - i) {
-            case 1: tile_row(p, i, j, 1, cols); break;
-            case 2: tile_row(p, i, j, 2, cols); break;
-            case 3: tile_row(p, i, j, 3, cols); break;
-            default: tile_row(p, i, j, TILE_ROWS, cols);
-            }
-        }
+        idx i = p->lower ? j : 0, cols = least(p->cols - j, TILE_VECTORS * LANES);
+        const idx band = most(4, LANES); /* near the diagonal, rows need fewer columns */
+        if (p->lower)
+            for (; padded(i + band - j) < cols; i += band) strip_of(p, i, i + band, j, i + band - j);
+        strip_of(p, i, p->rows, j, cols);
     }
 }
 

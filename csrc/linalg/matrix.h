@@ -50,6 +50,7 @@ typedef struct {
     bool subtract;
     bool lower;    /* the result is symmetric: the lower triangle is enough */
     ka_gemm *gemm; /* optional */
+    const double *prefetch; /* optional: (rows, cols) numbers to bring into the cache meanwhile */
 } product;
 
 void multiply_tiled(const product *p);
@@ -73,11 +74,33 @@ INLINE void multiply_unrolled(product p)
     }
 }
 
-#if FIXED_SIZES
-#define MULTIPLY(...) multiply_unrolled((product){__VA_ARGS__})
-#else
-#define MULTIPLY(...) multiply_tiled(&(product){__VA_ARGS__})
-#endif
+/* A single row of at most two vectors: a call would cost more than the work. */
+INLINE void multiply_short_row(product p, const int vectors)
+{
+    vec sums[2][2] = {{splat(0), splat(0)}, {splat(0), splat(0)}};
+    idx k = 0;
+    for (; k + 1 < p.depth; k += 2) UNROLL for (int half = 0; half < 2; half++) UNROLL for (int v = 0; v < vectors; v++)
+        sums[half][v] = add_mul(sums[half][v], splat(p.left.at[(k + half) * p.left.across]), load(&AT(p.right, k + half, v * LANES)));
+    UNROLL for (int v = 0; v < vectors; v++) {
+        if (k < p.depth) sums[0][v] = add_mul(sums[0][v], splat(p.left.at[k * p.left.across]), load(&AT(p.right, k, v * LANES)));
+        sums[0][v] += sums[1][v];
+    }
+    UNROLL for (int v = 0; v < vectors; v++) {
+        vec start = p.start.at ? load(p.start.at + v * LANES) : splat(0);
+        store(p.out.at + v * LANES, p.subtract ? start - sums[0][v] : start + sums[0][v]);
+    }
+}
+
+INLINE void multiply(product p)
+{
+    if (FIXED_SIZES) multiply_unrolled(p);
+    else if (!(IS_CONSTANT(p.rows) && p.rows == 1) || p.cols > 2 * LANES)
+        multiply_tiled(&(product){p.rows, p.cols, p.depth, p.out, p.start, p.left, p.right, p.subtract, p.lower, p.gemm, p.prefetch});
+    else if (p.cols > LANES) multiply_short_row(p, 2);
+    else if (p.cols > 0) multiply_short_row(p, 1);
+}
+
+#define MULTIPLY(...) multiply((product){__VA_ARGS__})
 
 /* Finish a symmetric result. At fixed sizes both triangles were computed, and `symmetric` reads only the lower. */
 INLINE void mirror(idx n, mat m)

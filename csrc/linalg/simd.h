@@ -20,11 +20,15 @@ typedef int64_t idx;
 #define INLINE static inline __attribute__((always_inline))
 #define NOINLINE __attribute__((noinline))
 #define RARELY(condition) __builtin_expect(!!(condition), 0)
+#define IS_CONSTANT(x) __builtin_constant_p(x)
+#define PREFETCH(address) __builtin_prefetch(address, 0, 2)
 #define UNROLL _Pragma("GCC unroll 16")
 #else
 #define INLINE static __forceinline
 #define NOINLINE __declspec(noinline)
 #define RARELY(condition) (condition)
+#define IS_CONSTANT(x) 0
+#define PREFETCH(address) (void)(address)
 #define UNROLL
 #endif
 

@@ -16,23 +16,34 @@ bool sparse_from_dense(idx n, sparse *out, weights dense)
     return true;
 }
 
-void sparse_multiply(idx n, idx cols, mat out, mat start, const sparse *left, mat right)
+INLINE void sum_row(const product *p, const sparse *left, mat right, idx i, idx j, const int vectors)
 {
-    idx k = 0;
-    EACH (i, n) {
-        double *sum = row(out, i);
-        const double *before = start.at ? row(start, i) : NULL;
-        if (k == left->ends[i]) {
-            if (before) scale_row(cols, sum, 1, before);
-            else clear_rows(1, cols, one_row(sum));
-        }
-        for (; k < left->ends[i]; k++, before = sum) {
-            const double *term = row(right, left->columns[k]);
-            vec weight = splat(left->values[k]);
-            if (before) EACH_VECTOR (j, cols) store(sum + j, add_mul(load(before + j), weight, load(term + j)));
-            else EACH_VECTOR (j, cols) store(sum + j, weight * load(term + j));
-        }
+    vec sums[8];
+    UNROLL for (int v = 0; v < vectors; v++) sums[v] = p->start.at ? load(&AT(p->start, i, j + v * LANES)) : splat(0);
+    for (idx k = i ? left->ends[i - 1] : 0; k < left->ends[i]; k++) {
+        const double *terms = &AT(right, left->columns[k], j);
+        UNROLL for (int v = 0; v < vectors; v++) sums[v] = add_mul(sums[v], splat(left->values[k]), load(terms + v * LANES));
     }
+    EACH (k, p->depth) {
+        double weight = p->left.at[i * p->left.down + k * p->left.across];
+        UNROLL for (int v = 0; v < vectors; v++)
+            sums[v] = add_mul(sums[v], splat(p->subtract ? -weight : weight), load(&AT(p->right, k, j + v * LANES)));
+    }
+    UNROLL for (int v = 0; v < vectors; v++) store(&AT(p->out, i, j + v * LANES), sums[v]);
+}
+
+void sparse_multiply(const product *given, const sparse *left, mat right)
+{
+    const product p = *given;
+    const sparse own = *left;
+    for (idx j = 0; j < p.cols; j += 8 * LANES)
+        for (idx i = p.lower ? j : 0, end; i < p.rows; i = end) {
+            end = p.lower ? least(i + LANES, p.rows) : p.rows;
+            switch (least(8, padded((p.lower ? end : p.cols) - j) / LANES)) {
+#define CASE(vectors) case vectors: for (; i < end; i++) sum_row(&p, &own, right, i, j, vectors); break;
+                CASE(1) CASE(2) CASE(3) CASE(4) CASE(5) CASE(6) CASE(7) CASE(8)
+            }
+        }
 }
 
 void sparse_apply(idx n, double *out, const sparse *left, const double *x)

@@ -15,8 +15,8 @@ INLINE idx sparse_capacity(idx n) { return n < 12 ? 0 : n * n / 6; }
 
 /* Returns false if there are too many entries. */
 bool sparse_from_dense(idx n, sparse *out, weights dense);
-/* out (n, cols) = start + left right */
-void sparse_multiply(idx n, idx cols, mat out, mat start, const sparse *left, mat right);
+/* The product `p`, whose depth is small, plus left right, in one pass. */
+void sparse_multiply(const product *p, const sparse *left, mat right);
 /* out (n) += left x */
 void sparse_apply(idx n, double *out, const sparse *left, const double *x);
 

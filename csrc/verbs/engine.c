@@ -74,6 +74,7 @@ void engine_select(engine *e, idx index)
     e->noise_rank = -1;
     fast_analyse(&e->fast, &e->window);
     look_for_floor(e);
+    fast_find_cell_noise(&e->fast, &e->window);
 }
 
 bool engine_start(engine *e, idx hold)
