@@ -11,6 +11,7 @@ void belief_open(belief *b, arena *a, idx n, idx most_flat)
     b->root = take_matrix(a, 1 + most_flat + n, n);
     b->offset = take_doubles(a, padded(n));
     b->scale = take_doubles(a, padded(n));
+    b->flat_sizes = take_matrix(a, most_flat, n);
     flat_open(&b->flat, a, most_flat);
     if (!a->failed) b->root = from(b->root, 1 + most_flat, 0);
 }
@@ -20,6 +21,7 @@ void belief_copy(belief *to, const belief *source)
     idx n = source->n;
     flat_copy(&to->flat, &source->flat);
     copy_rows(1 + source->flat.count + n, n, belief_rows(to), belief_rows(source));
+    copy_rows(source->flat.count, n, to->flat_sizes, source->flat_sizes);
     copy_rows(1, n, one_row(to->offset), one_row(source->offset));
     copy_rows(1, n, one_row(to->scale), one_row(source->scale));
 }
@@ -28,13 +30,14 @@ static void clear(belief *b, idx flat_count)
 {
     flat_reset(&b->flat, flat_count);
     clear_rows(1 + flat_count + b->n, b->n, belief_rows(b));
+    clear_rows(flat_count, b->n, b->flat_sizes);
     EACH (i, b->n) b->offset[i] = b->scale[i] = 0;
 }
 
 void belief_free_all(belief *b)
 {
     clear(b, b->n);
-    EACH (i, b->n) AT(belief_rows(b), 1 + i, i) = 1;
+    EACH (i, b->n) AT(belief_rows(b), 1 + i, i) = AT(b->flat_sizes, i, i) = 1;
 }
 
 void belief_from_moments(belief *b, const double *mean, mat cov, const double *scale, const double *flat, double *work)
@@ -44,9 +47,9 @@ void belief_from_moments(belief *b, const double *mean, mat cov, const double *s
     clear(b, count);
     mat rows = belief_rows(b);
     copy_exactly(n, rows.at, mean);
-    idx next = 1;
+    idx next = 0;
     if (flat) EACH (i, n)
-        if (flat[i] != 0) AT(rows, next++, i) = flat[i];
+        if (flat[i] != 0) AT(rows, 1 + next, i) = AT(b->flat_sizes, next, i) = flat[i], next++;
     triangulate(cholesky(n, b->root, cov, scale, work), n, n, b->root, work);
 }
 

@@ -15,11 +15,14 @@ typedef struct {
     mat root;       /* (n, n) L, upper triangular; m and M lie right above it */
     double *offset; /* (n) μ */
     double *scale;  /* (n) the largest size that each state has had */
+    mat flat_sizes; /* (d, n) the size of the terms that made M */
     flat_part flat;
 } belief;
 
 /* (1 + d + n, n) m, M and L */
 INLINE mat belief_rows(const belief *b) { return from(b->root, -1 - b->flat.count, 0); }
+
+INLINE flat_reach belief_reach(const belief *b) { return (flat_reach){from(belief_rows(b), 1, 0), b->flat_sizes}; }
 
 void belief_open(belief *b, arena *a, idx n, idx most_flat);
 void belief_copy(belief *to, const belief *source);

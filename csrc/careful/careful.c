@@ -15,8 +15,9 @@ void careful_open(careful_path *c, arena *a, idx n, idx most_cells, idx most_fla
         c->fold = take_map(a, 1 + d + n, padded(n + 1) + d + n);
         c->folded = take_map(a, rows, link);
     }
-    c->reach = take_matrix(a, d, target);
-    c->terms = take_matrix(a, d, most(m, target));
+    c->reach = take_reach(a, d, target);
+    c->terms = take_matrix(a, d, m);
+    c->own_terms = take_matrix(a, d, m);
     c->sizes = take_doubles(a, padded(m));
     c->equation = take_doubles(a, padded(1 + d));
     c->equation_sizes = take_doubles(a, padded(1 + d));
@@ -52,20 +53,18 @@ static void drop_cancelled(idx rows, idx cols, mat values, mat terms)
     }
 }
 
-/* terms (d, cols) = |M| |right| */
-static void size_flat_terms(careful_path *c, const belief *b, idx cols, mat right)
+/* out (rows, cols) = |left| |right| */
+static void multiply_magnitudes(idx rows, idx cols, idx depth, mat out, mat left, mat right)
 {
-    clear_rows(b->flat.count, cols, c->terms);
-    EACH (j, b->flat.count) EACH (k, b->n) {
-        double loading = AT(belief_rows(b), 1 + j, k);
-        if (loading != 0) add_magnitudes(cols, row(c->terms, j), loading, row(right, k));
-    }
+    clear_rows(rows, cols, out);
+    EACH (j, rows) EACH (k, depth)
+        if (AT(left, j, k) != 0) add_magnitudes(cols, row(out, j), AT(left, j, k), row(right, k));
 }
 
 static void lay_out_target(careful_path *c, const belief *b, const passage *s, const aim *target, mat out)
 {
     idx n = b->n, d = b->flat.count, size = target->size;
-    if (target->readout.at && target->of_state)
+    if (target->readout.at)
         MULTIPLY(.rows = 1 + d + n, .cols = size, .depth = n, .out = out, .left = plain(belief_rows(b)),
                  .right = target->readout, .gemm = c->gemm);
     else if (target->of_state) copy_rows(1 + d + n, n, out, belief_rows(b));
@@ -73,11 +72,8 @@ static void lay_out_target(careful_path *c, const belief *b, const passage *s, c
     if (target->noise_from >= 0)
         EACH (i, s->noises) copy_exactly(size, row(out, 1 + d + n + i), &AT(s->noise, i, target->noise_from));
     if (!d) return;
-    copy_rows(d, size, c->reach, from(out, 1, 0));
-    if (target->readout.at && target->of_state) {
-        size_flat_terms(c, b, size, target->readout);
-        drop_cancelled(d, size, c->reach, c->terms);
-    }
+    copy_reach(d, size, c->reach, (flat_reach){from(out, 1, 0), target->of_state && !target->readout.at ? b->flat_sizes : from(out, 1, 0)});
+    if (target->readout.at) multiply_magnitudes(d, size, n, c->reach.sizes, b->flat_sizes, target->readout);
 }
 
 /* sizes = the size of the terms in each column's loadings */
@@ -118,7 +114,8 @@ void careful_begin(careful_path *c, belief *b, const passage *s, const aim *targ
     }
     if (target) lay_out_target(c, b, s, target, from(link, 0, own));
     c->link = (gaussian_map){link, own + size, d + n, s->noises};
-    if (d) size_flat_terms(c, b, m, s->across_size);
+    multiply_magnitudes(d, m, n, c->terms, belief_reach(b).values, s->across_size);
+    copy_rows(d, s->cells, c->own_terms, from(c->terms, 0, n));
     if (s->exact) size_columns(c, b, s);
 }
 
@@ -170,10 +167,9 @@ static idx observe(careful_path *c, belief *b, const passage *s, deviance *total
             c->equation[0] -= rest.at[m];
             fixed++;
         }
-        memcpy(c->work, c->equation, (size_t)(1 + d) * sizeof(double));
         double innovation = total ? weigh(c, b, s, j, std, total) : NAN;
         if (white) white[j] = innovation;
-        if (std > 0) EACH (k, d) add_magnitudes(m, row(c->terms, k), c->work[1 + k], rest.at);
+        if (std > 0) EACH (k, d) add_magnitudes(m, row(c->terms, k), AT(c->own_terms, k, j) * per_std, rest.at);
     }
     return fixed;
 }
@@ -207,7 +203,11 @@ void careful_finish(careful_path *c, belief *b, const passage *s, deviance *tota
         reflect(sources_in_play(c, s, n, s->cells + j) - fixed - j, from(sources, j, 0), j, j, c->width,
                 s->exact ? DETERMINED * c->sizes[j] : 0, c->work);
     c->link = read_off(b, array, left, n + s->cells, c->link_from, c->width);
-    drop_cancelled(d, n, from(belief_rows(b), 1, 0), c->terms);
+    drop_cancelled(d, n, belief_reach(b).values, c->terms);
+    /* Older rounding stays in M unless the transition shrinks it. Letting it grow by |A| would overstate it wildly. */
+    multiply_magnitudes(d, n, n, c->own_terms, b->flat_sizes, s->across);
+    EACH (k, d) EACH (j, n)
+        AT(b->flat_sizes, k, j) = larger(AT(c->terms, k, j), smaller(AT(b->flat_sizes, k, j), AT(c->own_terms, k, j)));
 }
 
 void careful_fold(careful_path *c, belief *b)

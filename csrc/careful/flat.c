@@ -3,14 +3,14 @@
 #include "linalg/factor.h"
 
 /* Each is relative to the size of the terms. */
-#define ROUNDING (256 * DBL_EPSILON) /* an entry this small opens no direction */
-#define MOVED 1e-12                  /* a free direction moves a variable */
+#define ROUNDING (64 * DBL_EPSILON) /* an entry this small opens no direction */
+#define MOVED 1e-13                  /* a free direction moves a variable */
 #define MISMATCH 1e-9                /* data differ from what an exact model allows */
 
 void flat_open(flat_part *f, arena *a, idx most_count)
 {
     *f = (flat_part){0, 0, take_matrix(a, most_count, 1 + most_count), take_matrix(a, most_count, 1 + most_count),
-                     take_doubles(a, most_count)};
+                     take_doubles(a, most_count), take_doubles(a, most_count)};
 }
 
 void flat_reset(flat_part *f, idx count)
@@ -41,13 +41,39 @@ static void mix(idx cols, double *first, double *second, double a, double b, dou
     }
 }
 
+/* work (j + 1) = the direction of δ that ends in a 1 at j, and that the earlier equations (or the exact ones) leave free */
+static const double *free_direction(const flat_part *f, idx j, bool exact_only)
+{
+    double *direction = f->work;
+    direction[j] = 1;
+    for (idx i = j - 1; i >= 0; i--) {
+        bool binds = flat_pivot(f, i) != 0 && (f->exact[i] || !exact_only);
+        direction[i] = binds ? -dot(j - i, &AT(f->rows, i, 2 + i), direction + i + 1) / flat_pivot(f, i) : 0;
+    }
+    return direction;
+}
+
+/* The size of an equation's terms along such a direction. */
+static double size_along(const double *direction, idx j, const double *sizes)
+{
+    double squares = 0;
+    EACH (i, j + 1) squares += direction[i] * sizes[1 + i] * direction[i];
+    return sqrt(squares);
+}
+
+static bool is_rounding(const flat_part *f, idx j, double entry, const double *sizes, bool exact)
+{
+    return fabs(entry) <= ROUNDING * sqrt(sizes[1 + j]) ||
+           fabs(entry) <= ROUNDING * size_along(free_direction(f, j, exact), j, sizes);
+}
+
 outcome flat_absorb(flat_part *f, double *equation, double *sizes, bool exact)
 {
     idx cols = 1 + f->count;
     EACH (j, f->count) {
         double entry = equation[1 + j], pivot = flat_pivot(f, j), sign = copysign(1, entry);
         bool decides = pivot == 0 || (exact && !f->exact[j]);
-        if (entry == 0 || (decides && fabs(entry) <= ROUNDING * sqrt(sizes[1 + j]))) {
+        if (entry == 0 || (decides && is_rounding(f, j, entry, sizes, exact))) {
             equation[1 + j] = 0;
             continue;
         }
@@ -84,20 +110,22 @@ void flat_substitute(const flat_part *f, idx cols, mat loadings)
     }
 }
 
-void flat_find_unknown(const flat_part *f, idx cols, mat reach, mat work, bool *unknown)
+void flat_find_unknown(const flat_part *f, idx cols, flat_reach reach, mat work, bool *unknown)
 {
     EACH (k, cols) unknown[k] = false;
     if (f->rank == f->count) return;
-    copy_rows(f->count, cols, work, reach);
+    copy_rows(f->count, cols, work, reach.values);
     flat_substitute(f, cols, work);
     EACH (j, f->count) {
         if (flat_pivot(f, j) != 0) continue;
-        EACH (k, cols) {
-            if (unknown[k] || AT(work, j, k) == 0) continue;
-            double terms = fabs(AT(reach, j, k));
-            EACH (i, j) terms += fabs(AT(work, i, k)) * sqrt(AT(f->sizes, i, 1 + j));
-            unknown[k] = fabs(AT(work, j, k)) > MOVED * terms;
+        const double *direction = free_direction(f, j, false);
+        double *terms = row(work, f->count);
+        clear_rows(1, cols, one_row(terms));
+        EACH (i, j + 1) {
+            if (direction[i] != 0) add_magnitudes(cols, terms, direction[i], row(reach.sizes, i));
+            if (flat_pivot(f, i) != 0) add_magnitudes(cols, terms, size_along(direction, j, row(f->sizes, i)), row(work, i));
         }
+        EACH (k, cols) unknown[k] |= fabs(AT(work, j, k)) > MOVED * terms[k];
     }
 }
 

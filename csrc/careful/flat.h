@@ -12,7 +12,21 @@ typedef struct {
     mat rows;      /* (count, 1 + count) [u U], with a positive diagonal */
     mat sizes;     /* (count, 1 + count) the squared size of the terms that made each entry */
     double *exact; /* (count) 1 or 0 */
+    double *work;  /* (count) */
 } flat_part;
+
+/* How δ moves some variables before any more data, (count, cols), and the size of the terms that made that. */
+typedef struct {
+    mat values, sizes;
+} flat_reach;
+
+INLINE flat_reach take_reach(arena *a, idx count, idx cols) { return (flat_reach){take_matrix(a, count, cols), take_matrix(a, count, cols)}; }
+
+INLINE void copy_reach(idx count, idx cols, flat_reach to, flat_reach source)
+{
+    copy_rows(count, cols, to.values, source.values);
+    copy_rows(count, cols, to.sizes, source.sizes);
+}
 
 typedef enum {
     SPENT,       /* it determined a new direction */
@@ -33,8 +47,8 @@ outcome flat_absorb(flat_part *f, double *equation, double *sizes, bool exact);
  * holds what the equations leave of it. */
 void flat_substitute(const flat_part *f, idx cols, mat loadings);
 
-/* Mark the variables that a free direction moves, from their `reach` (count, cols). `work` is as large. */
-void flat_find_unknown(const flat_part *f, idx cols, mat reach, mat work, bool *unknown);
+/* Mark the variables that a free direction moves, from their `reach`. `work` has (count + 1) rows of cols. */
+void flat_find_unknown(const flat_part *f, idx cols, flat_reach reach, mat work, bool *unknown);
 
 /* log det U U' over the rows in use: the flat states' share of the deviance. `work` has (count + 2) rows of count. */
 double flat_log_det(const flat_part *f, mat work);

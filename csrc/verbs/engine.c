@@ -77,6 +77,26 @@ void engine_select(engine *e, idx index)
     fast_find_cell_noise(&e->fast, &e->window);
 }
 
+/* The step after the last sudden rise in the weight with which a state is seen. A regressor that is all but zero
+ * at first leaves its coefficient determined, but with a variance that a factor could not lose again accurately. */
+static idx step_of_full_strength(const series *s)
+{
+    const ka_array *stack = &s->model->observation;
+    idx n = s->model->states, p = s->model->outputs, latest = 0;
+    const double *C = entry(s, stack, 0);
+    EACH (k, n) {
+        double strongest = 0;
+        EACH (t, s->length) EACH (j, p) {
+            double weight = fabs(C[t * stack->per_step + j * n + k]);
+            if (RARELY(weight > strongest) && !isnan(datum(s, t, j))) {
+                if (weight > 1e3 * strongest) latest = most(latest, t + 1);
+                strongest = weight;
+            }
+        }
+    }
+    return latest;
+}
+
 bool engine_start(engine *e, idx hold)
 {
     const series *s = &e->window.source;
@@ -88,7 +108,7 @@ bool engine_start(engine *e, idx hold)
     /* Rounding must not give a variance to what an exact observation will later find determined. */
     bool careful = hold > 0 || any_flat || (model->exact && !e->fast.has_floor);
     e->now = (progress){0, careful, hold, 1, -1, -1, NO_DEVIANCE};
-    e->may_fold = true;
+    e->earliest_fold = any_flat && model->observation.per_step ? step_of_full_strength(s) : 0;
     fast_view v = view(&e->fast);
     unpack(1, e->n, one_row(v.mean), mean);
     unpack(e->n, e->n, v.cov, entry(s, &model->prior_cov, 0));
@@ -134,7 +154,7 @@ static double flat_share(engine *e) { return e->now.careful ? flat_log_det(&e->b
 
 double engine_loglike(engine *e) { return 0 - (deviance_value(e->now.total) + flat_share(e)) / 2; }
 
-bool engine_report(engine *e, idx at, idx t, const gaussian_map *map, mat reach)
+bool engine_report(engine *e, idx at, idx t, const gaussian_map *map, flat_reach reach)
 {
     map_settle(&e->settled, map, &e->belief);
     flat_find_unknown(&e->belief.flat, map->width, reach, e->square, e->report.unknown);
@@ -169,7 +189,7 @@ bool engine_careful_step(engine *e, const aim *target, bool linked, idx end)
     e->now.step++;
 
     const flat_part *flat = &e->belief.flat;
-    if (flat->count && flat->rank == flat->count && e->may_fold) {
+    if (flat->count && flat->rank == flat->count && e->now.step >= e->earliest_fold) {
         e->now.total.sum += flat_share(e);
         careful_fold(&e->careful, &e->belief);
         e->now.folded = e->now.step;

@@ -32,7 +32,7 @@ typedef struct {
     double *saved;                    /* the fast path's state at the start of a window */
 
     bool careful_is_open; /* easy problems never need what follows */
-    bool may_fold;
+    idx earliest_fold;
     belief belief;
     careful_path careful;
     gaussian_map settled;
@@ -69,7 +69,7 @@ bool engine_turn_careful(engine *e);
 idx engine_fast_steps(engine *e, idx end, const trace *out);
 
 /* Report a map from the present belief's sources to the target at step t, whose `reach` tells what is unknown. */
-bool engine_report(engine *e, idx at, idx t, const gaussian_map *map, mat reach);
+bool engine_report(engine *e, idx at, idx t, const gaussian_map *map, flat_reach reach);
 double engine_loglike(engine *e);
 
 INLINE idx most_flat(const ka_job *job)

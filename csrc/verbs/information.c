@@ -26,7 +26,7 @@ static bool step_back(information *in, engine *e, idx t)
     if (!engine_load(e, t, 0, t + 1)) return false;
     belief_free_all(&e->belief);
     e->now = (progress){.step = t, .careful = true, .total = in->total};
-    e->may_fold = false;
+    e->earliest_fold = NEVER;
     if (!engine_careful_step(e, NULL, false, t + 1)) return false;
     in->total = e->now.total;
     evidence_apply(&in->evidence, &e->careful, &e->belief, &in->later, NULL, false, &in->total);

@@ -26,7 +26,7 @@ void run_fixed_lag(engine *e, idx begin, idx end)
 }
 
 /* Two maps take turns to give the target at the fixed step from the latest step's sources. */
-static bool point_series(engine *e, gaussian_map *maps, mat reach)
+static bool point_series(engine *e, gaussian_map *maps, flat_reach reach)
 {
     idx point = e->job->first, steps = e->job->steps, size = e->report.target.size;
     if (!engine_start(e, 0) || !filter_until(e, point) || !(e->now.careful || engine_turn_careful(e))) return false;
@@ -36,7 +36,7 @@ static bool point_series(engine *e, gaussian_map *maps, mat reach)
         if (!engine_careful_step(e, t == point ? report_aim(&e->report, t) : NULL, t > point, steps)) return false;
         if (t == point) {
             map_copy(map, &e->careful.link);
-            copy_rows(d, size, reach, e->careful.reach);
+            copy_reach(d, size, reach, e->careful.reach);
         } else {
             map_compose(map, &maps[1 - t % 2], &e->careful.link, e->job->gemm);
         }
@@ -51,7 +51,7 @@ void run_fixed_point(engine *e, idx begin, idx end)
 {
     idx d = most_flat(e->job), size = e->report.target.size, rows = 1 + 2 * (d + e->n) + e->window.p + size;
     gaussian_map maps[2] = {take_map(&e->arena, rows, size), take_map(&e->arena, rows, size)};
-    mat reach = take_matrix(&e->arena, d, size);
+    flat_reach reach = take_reach(&e->arena, d, size);
     for (idx index = begin; index < end && engine_has_memory(e); index++) {
         engine_select(e, index);
         if (!point_series(e, maps, reach)) return;

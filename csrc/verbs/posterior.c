@@ -16,7 +16,7 @@ static void report_lag_one(posterior *ps, engine *e, idx t, const gaussian_map *
     idx n = e->n, noises = ps->later.noises;
     mat loadings = from(belief_rows(next), 1, 0);
     double *out = share_of(e, e->job->out.lag_one, (e->job->steps - 1) * n * n) + t * n * n;
-    flat_find_unknown(flat, n, loadings, e->square, ps->unknown_next);
+    flat_find_unknown(flat, n, belief_reach(next), e->square, ps->unknown_next);
     MULTIPLY(.rows = noises, .cols = n, .depth = next->flat.count + n, .out = ps->next_state,
              .left = plain(noise_rows(&ps->later)), .right = loadings, .gemm = e->job->gemm);
     MULTIPLY(.rows = n, .cols = n, .depth = noises, .out = e->square, .left = transposed(ps->next_state),
@@ -24,7 +24,7 @@ static void report_lag_one(posterior *ps, engine *e, idx t, const gaussian_map *
     EACH (i, n) EACH (j, n) out[i * n + j] = ps->unknown_next[i] || e->report.unknown[j] ? NAN : AT(e->square, i, j);
 }
 
-bool posterior_step(posterior *ps, engine *e, idx t, const gaussian_map *link, mat reach, const belief *next,
+bool posterior_step(posterior *ps, engine *e, idx t, const gaussian_map *link, flat_reach reach, const belief *next,
                     const flat_part *flat)
 {
     const ka_job *job = e->job;

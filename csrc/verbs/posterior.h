@@ -17,7 +17,7 @@ INLINE bool wants_covariances(const ka_job *job) { return job->out.cov || job->o
 bool posterior_open(posterior *ps, engine *e);
 /* Report step t from its `link` and `reach`, the belief that it led to, and what all the data say of δ.
  * `later` moves back to the link's own sources. */
-bool posterior_step(posterior *ps, engine *e, idx t, const gaussian_map *link, mat reach, const belief *next,
+bool posterior_step(posterior *ps, engine *e, idx t, const gaussian_map *link, flat_reach reach, const belief *next,
                     const flat_part *flat);
 
 #endif

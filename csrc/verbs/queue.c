@@ -7,9 +7,10 @@ bool queue_open(link_queue *q, engine *e, idx capacity)
     idx rows = 1 + 3 * d + 3 * n + e->window.p;
     *q = (link_queue){capacity, 0, 0, 0, arena_take(a, capacity, sizeof(queue_slot)), take_map(a, rows, width),
                       take_map(a, rows + d + n, width), take_map(a, rows, width)};
-    mat maps = take_matrix(a, capacity * rows, width), reaches = take_matrix(a, capacity * d, size);
+    mat maps = take_matrix(a, capacity * rows, width);
+    flat_reach reach = take_reach(a, capacity * d, size);
     if (!engine_open_careful(e) || !engine_has_memory(e)) return false;
-    EACH (k, capacity) q->slots[k] = (queue_slot){{from(maps, k * rows, 0), 0, 0, 0}, from(reaches, k * d, 0)};
+    EACH (k, capacity) q->slots[k] = (queue_slot){{from(maps, k * rows, 0), 0, 0, 0}, {from(reach.values, k * d, 0), from(reach.sizes, k * d, 0)}};
     return true;
 }
 
@@ -20,7 +21,7 @@ bool queue_step(link_queue *q, engine *e, idx end)
     const gaussian_map *link = &e->careful.link;
     queue_slot *slot = &q->slots[q->tail % q->capacity];
     map_copy(&slot->map, link);
-    copy_rows(d, size, slot->reach, e->careful.reach);
+    copy_reach(d, size, slot->reach, e->careful.reach);
     gaussian_map sources = some_of(link, 0, link->width - size);
     if (q->tail++ == q->split) {
         map_copy(&q->recent, &sources);

@@ -9,7 +9,7 @@
 
 typedef struct {
     gaussian_map map;
-    mat reach;
+    flat_reach reach;
 } queue_slot;
 
 typedef struct {

@@ -61,11 +61,15 @@ static result_row result_at(const report *r, idx at)
                         out->var ? out->var + place * q : NULL};
 }
 
-static void set_apart(result_row out, idx j, double mean, double variance, double covariance)
+/* Make entry j independent of the others. Its covariance with an unknown one is not defined. */
+static void set_apart(result_row out, idx j, double mean, double variance)
 {
     out.mean[j] = mean;
     if (out.var) out.var[j] = variance;
-    if (out.cov) EACH (k, out.size) out.cov[j * out.size + k] = out.cov[k * out.size + j] = k == j ? variance : covariance;
+    if (out.cov) EACH (k, out.size) {
+        bool unknown = isinf(variance) || isinf(out.cov[k * out.size + k]);
+        out.cov[j * out.size + k] = out.cov[k * out.size + j] = k == j ? variance : unknown ? NAN : 0;
+    }
 }
 
 /* Where the cells' noise is independent of all else, what is known of it follows from the signal, which is in `out`. */
@@ -76,9 +80,9 @@ static void add_cell_noise(const report *r, idx t, result_row out)
     idx p = out.size;
     EACH (j, p) {
         double y = before_data ? NAN : datum(r->source, t, j);
-        if (!noise_alone && !isnan(y)) set_apart(out, j, y, 0, 0);
+        if (!noise_alone && !isnan(y)) set_apart(out, j, y, 0);
         if (!r->from_state || !noise_alone) continue;
-        if (isnan(y)) set_apart(out, j, 0, 0, 0);
+        if (isnan(y)) set_apart(out, j, 0, 0);
         else out.mean[j] = y - out.mean[j];
     }
     if (r->from_state) EACH (j, p) {
@@ -119,7 +123,7 @@ bool report_distribution(report *r, idx at, idx t, const gaussian_map *distribut
     write_spread(r, out, distribution->noises, noise_rows(distribution), noise_rows(distribution));
     bool finite = true;
     EACH (j, out.size) {
-        if (r->unknown[j]) set_apart(out, j, NAN, INFINITY, NAN);
+        if (r->unknown[j]) set_apart(out, j, NAN, INFINITY);
         else finite &= isfinite(out.mean[j]) && isfinite(variance_in(out, j));
     }
     finish(r, t, out);

@@ -49,7 +49,7 @@ static void restore(engine *e, const checkpoint *source)
 static bool push_belief(tape *tp, engine *e)
 {
     const belief *b = &e->belief;
-    idx n = e->n, d = b->flat.count, i = e->now.step - tp->first, needed = tp->stack_used + (1 + d) * n;
+    idx n = e->n, d = b->flat.count, i = e->now.step - tp->first, needed = tp->stack_used + (1 + 2 * d) * n;
     if (needed > tp->stack_size) {
         double *grown = realloc(tp->stack, (size_t)(2 * needed) * sizeof(double));
         if (!grown) return engine_fail(e, KA_NO_MEMORY, e->now.step);
@@ -60,6 +60,7 @@ static bool push_belief(tape *tp, engine *e)
     copy_exactly(n, tp->mean + i * n, belief_rows(b).at);
     EACH (k, n) copy_exactly(n, tp->cov + (i * n + k) * n, row(b->root, k));
     EACH (k, 1 + d) copy_exactly(n, top + k * n, k ? row(belief_rows(b), k) : b->offset);
+    EACH (k, d) copy_exactly(n, top + (1 + d + k) * n, row(b->flat_sizes, k));
     return true;
 }
 
@@ -67,12 +68,13 @@ static void pop_belief(tape *tp, idx t)
 {
     belief *b = &tp->replayed;
     idx n = b->n, i = t - tp->first, d = b->flat.count = tp->folded < 0 || t < tp->folded ? tp->flat_count : 0;
-    const double *top = tp->stack + (tp->stack_used -= (1 + d) * n);
+    const double *top = tp->stack + (tp->stack_used -= (1 + 2 * d) * n);
     b->flat.rank = tp->folded < 0 ? b->flat.rank : d;
     unpack(1, n, belief_rows(b), tp->mean + i * n);
     unpack(n, n, b->root, tp->cov + i * n * n);
     unpack(1, n, one_row(b->offset), top);
     unpack(d, n, from(belief_rows(b), 1, 0), top + n);
+    unpack(d, n, b->flat_sizes, top + (1 + d) * n);
 }
 
 static idx record_block(tape *tp, engine *e)

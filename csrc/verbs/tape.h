@@ -20,7 +20,7 @@ typedef struct {
     double *mean, *cov; /* (block, n), (block, n, n); on the careful path m and L */
     bool in_place;
     checkpoint *checkpoints;
-    double *stack; /* μ and M of each careful step */
+    double *stack; /* μ, M and its sizes, of each careful step */
     idx stack_used, stack_size;
     /* Of the whole forward pass. */
     idx careful_end, folded, flat_count;

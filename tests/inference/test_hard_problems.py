@@ -1,0 +1,59 @@
+"""Badly scaled problems, against mpmath: means to 1e-6 of their deviation, and variances to 1e-6 of themselves."""
+
+import os
+
+import numpy as np
+import pytest
+
+import kalmanac as ka
+from tests.support.hard import FLOORS, KINDS
+from tests.support.precise import moment_error, solve_precisely
+
+SEED = int(os.environ.get("KALMANAC_TEST_SEED", 0))
+
+
+def assert_semidefinite(cov):
+    cov = cov[np.isfinite(cov).all((-1, -2))]
+    np.testing.assert_array_equal(cov, np.swapaxes(cov, -1, -2))
+    var = np.diagonal(cov, axis1=-2, axis2=-1)
+    assert (var >= 0).all()
+    std = np.sqrt(np.where(var > 0, var, 1))
+    assert np.linalg.eigvalsh(cov / std[..., None] / std[..., None, :]).min(initial=0) > -1e-9
+
+
+def errors_of(kind, seed, precision):
+    case = kind(np.random.default_rng(seed))
+    model, truth, y = case.model(), solve_precisely(case), case.y
+    scale = abs(truth.loglike) + len(y)
+    found = {"loglike": abs(ka.loglike(model, y, precision=precision) - truth.loglike) / scale}
+    estimates = {
+        "predict": (ka.predict(model, y, precision=precision), truth.predicted),
+        "filter": (ka.filter(model, y, precision=precision), truth.filtered),
+        "smooth": (ka.smooth(model, y, precision=precision), truth.smoothed),
+        "signal": (ka.smooth(model, y, of="signal", precision=precision), truth.signal),
+        "lag": (ka.smooth(model, y, lag=len(y) - 2, precision=precision), truth.smoothed),
+    }
+    for name, (estimate, expected) in estimates.items():
+        rows = slice(name == "lag", None)
+        expected = (expected[0][rows], expected[1][rows])
+        found[name] = moment_error(estimate.mean[rows], estimate.var[rows], expected, FLOORS.get(kind, 0))
+        assert_semidefinite(estimate.cov)
+    for verb, expected in ((ka.filter, truth.filtered), (ka.smooth, truth.smoothed)):
+        mean = verb(model, y, cov=None, precision=precision).mean
+        found[f"{verb.__name__} means"] = moment_error(mean, expected[1], expected, FLOORS.get(kind, 0))
+    return found
+
+
+@pytest.mark.parametrize(("seed", "precision"), [(0, "auto"), (1, "auto"), (2, "auto"), (3, "careful")])
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_kind_is_right(kind, seed, precision):
+    found = errors_of(kind, [SEED, seed], precision)
+    assert {name: error for name, error in found.items() if not error <= 1e-6} == {}
+
+
+def test_the_fast_path_alone_would_be_wrong():
+    """So the problems are hard, and the checks above can fail."""
+    case = KINDS[0](np.random.default_rng(0))
+    case.cov, case.R = 1e9 * np.eye(case.n), np.array([[1e-3]])
+    estimate = ka.smooth(case.model(), case.y, precision="fast")
+    assert moment_error(estimate.mean, estimate.var, solve_precisely(case).smoothed) > 1e-6

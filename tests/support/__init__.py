@@ -1,0 +1,1 @@
+"""Oracles and generators of problems. They share no code with the library."""
