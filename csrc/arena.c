@@ -2,7 +2,11 @@
 
 #include <stdlib.h>
 
+#ifdef __SANITIZE_ADDRESS__
+enum { LINE = 64, BLOCK = 1 }; /* a block for each part, so that an overrun shows */
+#else
 enum { LINE = 64, BLOCK = 1 << 13 };
+#endif
 
 void *arena_take(arena *a, idx count, size_t size)
 {

@@ -1,5 +1,6 @@
 """Linear Gaussian state-space models: one `Model`, and verbs that filter, smooth and forecast with it."""
 
+from ._beyond.conditional import ConditionalModel
 from ._core import vector_path, vector_paths
 from ._inference.drawing import sample, simulate
 from ._inference.estimate import Estimate, Innovations
@@ -12,6 +13,7 @@ from ._systems.steady_state import SteadyState, steady_state
 __version__ = "0.1.0"
 
 __all__ = [
+    "ConditionalModel",
     "Estimate",
     "Gaussian",
     "Information",

@@ -54,6 +54,6 @@ def test_each_kind_is_right(kind, seed, precision):
 def test_the_fast_path_alone_would_be_wrong():
     """So the problems are hard, and the checks above can fail."""
     case = KINDS[0](np.random.default_rng(0))
-    case.cov, case.R = 1e9 * np.eye(case.n), np.array([[1e-3]])
+    case.cov, case.R = 1e7 * np.eye(case.n), np.array([[1e-3]])
     estimate = ka.smooth(case.model(), case.y, precision="fast")
     assert moment_error(estimate.mean, estimate.var, solve_precisely(case).smoothed) > 1e-6

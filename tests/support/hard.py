@@ -14,7 +14,9 @@ def turned(case, rng):
     """In a rotated basis no single state shows what is wrong."""
     U = np.linalg.qr(rng.standard_normal((case.n, case.n)))[0]
     Q, cov = (U @ m @ U.T for m in (case.Q, case.cov))
-    return Case(U @ case.A @ U.T, case.C @ U.T, (Q + Q.T) / 2, case.R, case.y, mean=U @ case.mean, cov=(cov + cov.T) / 2)
+    return Case(
+        U @ case.A @ U.T, case.C @ U.T, (Q + Q.T) / 2, case.R, case.y, mean=U @ case.mean, cov=(cov + cov.T) / 2
+    )
 
 
 def vague_prior(rng):
@@ -67,7 +69,9 @@ def mixed_units(rng):
 def no_process_noise(rng):
     n = rng.integers(2, 5)
     cov = np.eye(n) * 10 ** rng.uniform(0, 6) if rng.random() < 0.5 else None
-    return Case(integrator(n), np.eye(1, n), np.zeros((n, n)), 1, cov=cov).observed(300, rng, start=0.01 ** np.arange(n))
+    return Case(integrator(n), np.eye(1, n), np.zeros((n, n)), 1, cov=cov).observed(
+        300, rng, start=0.01 ** np.arange(n)
+    )
 
 
 def explosive_over_a_gap(rng):
@@ -112,7 +116,9 @@ def flat_states_never_told_apart(rng):
     weight = rng.integers(1, 30) / 8
     x = np.round(8 * rng.standard_normal(80)) / 8
     C = np.c_[np.ones(80), np.zeros(80), np.full(80, weight), x, 3 * x]
-    return Case(block_diag(integrator(2), np.eye(3)), C[:, None], np.diag([0.1, 0.01, 0.2, 0, 0]), 1).observed(80, rng, 0.1)
+    return Case(block_diag(integrator(2), np.eye(3)), C[:, None], np.diag([0.1, 0.01, 0.2, 0, 0]), 1).observed(
+        80, rng, 0.1
+    )
 
 
 def arma(rng):
@@ -133,10 +139,10 @@ def exact_sensor_of_a_constant(rng):
 
 
 KINDS = [
-    vague_prior, vague_prior_that_decays_unseen, precise_sensors, precise_sensor_with_a_flat_prior, sensors_nearly_alike,
-    many_sensors_of_mixed_quality, mixed_units, no_process_noise, explosive_over_a_gap, long_outage, slow_gain,
-    collinear_regression, regressor_that_wakes_up, slow_harmonics, flat_states_never_told_apart, arma,
-    exact_sensor_of_a_constant,
+    vague_prior, vague_prior_that_decays_unseen, precise_sensors, precise_sensor_with_a_flat_prior,
+    sensors_nearly_alike, many_sensors_of_mixed_quality, mixed_units, no_process_noise, explosive_over_a_gap,
+    long_outage, slow_gain, collinear_regression, regressor_that_wakes_up, slow_harmonics,
+    flat_states_never_told_apart, arma, exact_sensor_of_a_constant,
 ]  # fmt: skip
 # Exact observations make variances zero, and those can only be right to an absolute 1e-12.
 FLOORS = {arma: 1e-6, exact_sensor_of_a_constant: 1e-6}

@@ -40,7 +40,9 @@ def solve_precisely(case):
             if variance > ZERO:
                 gain = cov[j] / variance
                 mean, cov = mean + gain * error, cov - np.outer(gain, cov[j])
-                deviance += mpmath.log(2 * mpmath.pi * variance / (FLAT if variance > UNKNOWN else 1)) + error**2 / variance
+                deviance += (
+                    mpmath.log(2 * mpmath.pi * variance / (FLAT if variance > UNKNOWN else 1)) + error**2 / variance
+                )
                 cells.append((j - n, gain[n:], error, variance))
         steps.append((a, P, G[n:], d, cells))
         filtered.append((mean[:n], cov[:n, :n]))

@@ -100,7 +100,9 @@ def random_case(seed, n=3, p=2, steps=7, noise="correlated", prior="known", vary
     flat = {"flat": np.ones(n, bool), "partly flat": np.arange(n) % 2 == 0}.get(prior, np.zeros(n, bool))
     cov = gram(entries(n, n - 1 if prior == "singular" else n + 1)) * np.outer(~flat, ~flat)
     A = entries(*time, n, n) / 2 ** np.ceil(np.log2(n * (1 + (dtype is complex))) / 2 + 0.25)
-    case = Case(A, entries(*time, p, n), Q, R, None, S, entries(*time, n), entries(*time, p), entries(n) * ~flat, cov, flat)
+    case = Case(
+        A, entries(*time, p, n), Q, R, None, S, entries(*time, n), entries(*time, p), entries(n) * ~flat, cov, flat
+    )
     return case.observed(steps, rng, gaps)
 
 

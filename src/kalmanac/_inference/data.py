@@ -92,7 +92,9 @@ def _read_list(name: str, items: Any, width: int, noun: str) -> Data:
             data.outputs = frames[0].columns
             for other in (frame.columns for frame in frames if not frame.columns.equals(data.outputs)):
                 if set(other) == set(data.outputs):
-                    raise ValueError(f"the frames in {name} order their columns differently: {[*data.outputs]}, {[*other]}")
+                    raise ValueError(
+                        f"the frames in {name} order their columns differently: {[*data.outputs]}, {[*other]}"
+                    )
         names = [item.name if is_pandas(item) and item.ndim == 1 else None for item in items]
         data.names = names if None not in names and len(set(names)) == len(names) else None
     return data

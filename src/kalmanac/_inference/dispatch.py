@@ -3,7 +3,7 @@
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
 from .._model.model import Model
 
@@ -28,4 +28,4 @@ def verb(
             return model._serve(function, *args, **options)
         raise TypeError(f"{function.__name__} takes a model first, not a {type(model).__name__}")
 
-    return dispatch
+    return cast("Callable[Concatenate[Model | OtherModel, Arguments], Result]", dispatch)

@@ -146,7 +146,13 @@ def forecast(
 
 @verb
 def innovations(
-    model: Model, y: Any, *, u: Any = None, cov: str | None = "full", precision: str = "auto", threads: int | None = None
+    model: Model,
+    y: Any,
+    *,
+    u: Any = None,
+    cov: str | None = "full",
+    precision: str = "auto",
+    threads: int | None = None,
 ) -> Innovations:
     """Compute the one-step prediction errors, to check a model or to find outliers.
 

@@ -19,9 +19,14 @@ def input_holes(layout: Layout, bad: Array) -> list[Hole]:
 
 
 def check_holes(
-    holes: list[Hole], seen: Array, moves: Array, reported: Array, target: str, describe_place: Callable[[int, int], str]
+    holes: list[Hole],
+    seen: Array,
+    moves: Array,
+    reported: Array,
+    target: str,
+    describe_place: Callable[[int, int], str],
 ) -> None:
-    """The masks broadcast to (N, T, p): the cells that are seen, the steps that lead on, and those that are asked for."""
+    """The masks broadcast to (N, T, p): the cells that are seen, the steps that lead on, and those asked for."""
     for hole in holes:
         if hole.state_side:
             used = moves & seen if hole.coefficient == "cross_cov" else moves

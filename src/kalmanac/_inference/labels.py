@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .._warnings import warn
+
 
 def check_dates(index: Any, steps_are_equal: bool) -> None:
     import pandas as pd
@@ -24,10 +26,9 @@ def check_dates(index: Any, steps_are_equal: bool) -> None:
             "combine the repeated rows"
         )
     if len(index) > 2 and _step_of(index) is None:
-        warnings.warn(
+        warn(
             "y's dates are unevenly spaced, but the model takes an equal step after each row; if dates were skipped, "
-            "put them back as gaps with y.asfreq(...) or y.reindex(...)",
-            stacklevel=6,
+            "put them back as gaps with y.asfreq(...) or y.reindex(...)"
         )
 
 
@@ -41,7 +42,10 @@ def _step_of(index: Any) -> Any:
         gaps = set(np.diff(index.asi8).tolist())
         return index.freq if not gaps else index.freq.base * gaps.pop() if len(gaps) == 1 else None
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
-        frequency = index.freq or (index.inferred_freq if len(index) > 2 else None)
+        frequency = index.freq
+        if frequency is None and len(index) > 2:
+            with warnings.catch_warnings(action="ignore"):  # of a change in the result's type; either will do
+                frequency = index.inferred_freq
         if frequency is not None:
             return pd.tseries.frequencies.to_offset(frequency)
         if isinstance(index, pd.DatetimeIndex) and len(set(index.day)) == 1:  # as the 15th of each month

@@ -36,7 +36,8 @@ class Problem:
                 check_dates(index, equal_steps)
         self.inputs = self._read_inputs(u) if layout.inputs or u is not None else None
         self.cells = data.cells
-        self.is_complex = layout.is_complex or data.cells.dtype.kind == "c" or np.iscomplexobj(self.inputs)
+        self.is_complex = layout.is_complex or data.cells.dtype.kind == "c"
+        self.is_complex |= self.inputs is not None and self.inputs.dtype.kind == "c"
         self.n, self.p = layout.states << self.is_complex, layout.outputs << self.is_complex
         if self.is_complex:
             self.cells = real_vectors(np.where(np.isnan(data.cells), complex(np.nan, np.nan), data.cells))
@@ -117,8 +118,8 @@ class Problem:
         layout = self.model._layout
         model = layout.circular if self.is_complex else layout.real
         job = Job(
-            model, self.cells, self.data.starts, self.inputs, out, verb, target, precision, first, self.steps, lag, draws,
-            self.describe_place,
+            model, self.cells, self.data.starts, self.inputs, out, verb, target, precision, first, self.steps, lag,
+            draws, self.describe_place,
         )  # fmt: skip
         if self.series == 1:
             job.run(0, 1)

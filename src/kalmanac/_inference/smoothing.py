@@ -67,7 +67,13 @@ def smooth(
 
 @verb
 def impute(
-    model: Model, y: Any, *, u: Any = None, cov: str | None = "full", precision: str = "auto", threads: int | None = None
+    model: Model,
+    y: Any,
+    *,
+    u: Any = None,
+    cov: str | None = "full",
+    precision: str = "auto",
+    threads: int | None = None,
 ) -> Estimate:
     """Fill the gaps: estimate each missing cell from all of the data.
 
@@ -204,7 +210,9 @@ class Information:
 
 
 @verb
-def backward(model: Model, y: Any, *, u: Any = None, precision: str = "auto", threads: int | None = None) -> Information:
+def backward(
+    model: Model, y: Any, *, u: Any = None, precision: str = "auto", threads: int | None = None
+) -> Information:
     """Run the backward information filter: what the data from each step on say of the state there.
 
     Parameters

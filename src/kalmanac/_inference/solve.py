@@ -67,4 +67,6 @@ def estimate(
 ) -> Estimate:
     out = solve(problem, verb, of, cov, precision, threads, first, lag, ("lag_one",) if lag_one else ())
     origin = Origin(problem.model, problem.data, of, first)
-    return Estimate(out["mean"], out.get("cov"), out.get("var"), total(problem, out["loglike"]), origin, out.get("lag_one"))
+    return Estimate(
+        out["mean"], out.get("cov"), out.get("var"), total(problem, out["loglike"]), origin, out.get("lag_one")
+    )

@@ -1,5 +1,7 @@
 """Checks on stacks of covariances. They look at correlations, so units do not matter."""
 
+from typing import Any
+
 import numpy as np
 
 from .._arrays import Array, first_true, subscript
@@ -44,7 +46,7 @@ def _exceeds(correlations: Array, bound: float) -> bool:
 def checked_covariance(name: str, cov: Array, tolerance: float = TOLERANCE, leading: int | None = None) -> Array:
     """The stack made exactly symmetric. An error names an entry by its last `leading` indices."""
 
-    def entry(bad: Array) -> tuple[str, Array]:
+    def entry(bad: Any) -> tuple[str, Array]:
         place = first_true(bad)
         return name + subscript(place if leading is None else place[len(place) - leading :]), cov[place]
 
@@ -56,7 +58,9 @@ def checked_covariance(name: str, cov: Array, tolerance: float = TOLERANCE, lead
         if skew.any():
             (where, matrix), (i, j) = entry(skew.any((-1, -2))), first_true(skew)[-2:]
             kind = "Hermitian" if cov.dtype.kind == "c" else "symmetric"
-            raise ValueError(f"{where} is not {kind}: entry [{i}, {j}] is {matrix[i, j]} and [{j}, {i}] is {matrix[j, i]}")
+            raise ValueError(
+                f"{where} is not {kind}: entry [{i}, {j}] is {matrix[i, j]} and [{j}, {i}] is {matrix[j, i]}"
+            )
         cov = cov / 2 + adjoint(cov) / 2
         bad = bad | ((diagonal == 0)[..., None] & (cov != 0)).any((-1, -2))
         if not _exceeds(correlations, -tolerance):

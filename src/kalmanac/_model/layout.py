@@ -1,7 +1,7 @@
 """A model's arrays as the core reads them, and what a verb must still check against its data."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,7 +26,7 @@ class Hole(NamedTuple):
         return self.coefficient in STATE_SIDE
 
 
-def _patched(name: str, stack: Array, bad: Array) -> tuple[Array, Array]:
+def _patched(name: str, stack: Array, bad: Any) -> tuple[Array, Array]:
     """The stack with harmless values for each cell or step that has a `bad` entry, and the mask of those."""
     if name == "obs_cov":
         mask = np.diagonal(bad, axis1=2, axis2=3)
@@ -101,7 +101,9 @@ class Layout:
         for mask in masks:
             S = np.where(mask[:, :steps, None], 0, S)
         name = "cross_cov is too large for process_cov and obs_cov: their joint covariance"
-        checked_covariance(name, np.block([[Q, S], [adjoint(S), R]]), tolerance, 2 if leading[0] > 1 else int(steps > 1))
+        checked_covariance(
+            name, np.block([[Q, S], [adjoint(S), R]]), tolerance, 2 if leading[0] > 1 else int(steps > 1)
+        )
         if masks or parts[0].shape[1] != 1:  # it must vanish, and end, where the variances do
             self.stacks["cross_cov"] = S
 

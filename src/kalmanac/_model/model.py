@@ -74,7 +74,17 @@ class Model:
         prior: Gaussian | str = "diffuse",
         states: Iterable[Hashable] | None = None,
     ) -> None:
-        given = (transition, observation, process_cov, obs_cov, cross_cov, state_offset, obs_offset, state_input, obs_input)
+        given = (
+            transition,
+            observation,
+            process_cov,
+            obs_cov,
+            cross_cov,
+            state_offset,
+            obs_offset,
+            state_input,
+            obs_input,
+        )
         self._build(dict(zip(AXES, given, strict=True), prior=prior, states=states), {})
 
     def _build(self, given: dict[str, Any], earlier_tolerances: dict[str, float]) -> None:

@@ -77,13 +77,15 @@ def expand_prior(prior: Gaussian, n: int) -> tuple[Array, Array, Array]:
     cov = _per_series("cov", expand_covariance(prior.cov, n) if is_shorthand else prior.cov, (n, n))
     counts = {*mean.shape[:-1], *cov.shape[:-2], *flat.shape[:-1]} - {1}
     if len(counts) > 1:
-        raise ValueError(f"the prior's mean, cov and diffuse mask are for different numbers of series: {sorted(counts)}")
+        raise ValueError(
+            f"the prior's mean, cov and diffuse mask are for different numbers of series: {sorted(counts)}"
+        )
     if flat.any():
         mean, cov = np.where(flat, 0, mean), np.where(flat[..., None] | flat[..., None, :], 0, cov)
     for name, array in (("mean", mean), ("cov", cov)):
         if not np.isfinite(array).all():
             place = first_true(~np.isfinite(array))
             raise ValueError(
-                f"the prior's {name}{subscript(place)} is {array[place]}: it must be finite, or the state marked diffuse"
+                f"the prior's {name}{subscript(place)} is {array[place]}: it must be finite unless marked diffuse"
             )
     return mean, checked_covariance("the prior's cov", cov, prior._tolerance), flat

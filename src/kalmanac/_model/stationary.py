@@ -35,7 +35,9 @@ def stationary_moments(stacks: dict[str, Array]) -> tuple[Array, Array]:
     """The mean (N, n) and covariance (N, n, n), from coefficients with series and time axes. N may be 1."""
     for name in ("transition", "process_cov", "state_offset"):
         if name in stacks and stacks[name].shape[1] != 1:
-            raise ValueError(f'prior="stationary" needs a constant {name}, but it varies in time: give a Gaussian prior')
+            raise ValueError(
+                f'prior="stationary" needs a constant {name}, but it varies in time: give a Gaussian prior'
+            )
     transitions, covs = np.broadcast_arrays(stacks["transition"][:, 0], stacks["process_cov"][:, 0])
     radii = np.abs(np.linalg.eigvals(stacks["transition"][:, 0])).max(-1)
     if (radii >= 1 - MARGIN).any():

@@ -1,0 +1,41 @@
+# Each target sets up what it needs in .venv. Only Python 3.11 or later and a C compiler are assumed.
+PYTHON ?= python3
+VENV ?= .venv
+BUILD_OPTIONS ?=
+BIN := $(VENV)/bin
+SOURCES := pyproject.toml meson.build meson.options $(shell find csrc src -type f ! -name '*.pyc')
+
+.PHONY: demo test lint bench asv clean
+
+demo: $(VENV)/has-demo
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/has-test
+	$(BIN)/python -m pytest -q -n auto
+
+lint: $(VENV)/has-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/has-bench
+	$(BIN)/python -m benchmarks.compare
+
+asv: $(VENV)/has-bench
+	$(BIN)/asv machine --yes
+	$(BIN)/asv run --environment existing:$(BIN)/python
+
+clean:
+	rm -rf $(VENV) build plots .asv
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# The build directory is kept, so that only what changed is compiled again.
+$(VENV)/has-%: $(SOURCES) | $(BIN)/python
+	$(BIN)/python -m pip install --quiet meson-python ninja Cython
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pip install --quiet --no-build-isolation \
+		--config-settings=build-dir=$(VENV)/build $(BUILD_OPTIONS) ".[$*]"
+	touch $@
+
+.PRECIOUS: $(VENV)/has-%
