@@ -6,9 +6,11 @@ project(
   default_options: ['c_std=c11', 'buildtype=release'],
 )
 
+python = import('python').find_installation(pure: false)
+package = python.get_install_dir() / 'kalmanac'
+
 subdir('csrc')
 
-python = import('python').find_installation(pure: false)
 python.extension_module(
   '_native', 'src/kalmanac/_core/_native.pyx',
   dependencies: core,
@@ -17,8 +19,9 @@ python.extension_module(
   subdir: 'kalmanac/_core',
   install: true,
 )
+install_data('src/kalmanac/_core/c_api.pxd', install_dir: package / 'include', rename: 'kalmanac_api.pxd')
 install_subdir(
   'src/kalmanac',
   install_dir: python.get_install_dir(),
-  exclude_files: ['_core/_native.pyx', '_core/header.pxd'],
+  exclude_files: ['_core/_native.pyx', '_core/c_api.pxd', '_core/stream.pxi'],
 )

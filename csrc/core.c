@@ -1,4 +1,5 @@
 /* The entry points of the core, for the instruction set that this file is compiled for. */
+#include "stream/stream.h"
 #include "verbs/verbs.h"
 
 static ka_status run(const ka_job *job, int64_t begin, int64_t end)
@@ -7,7 +8,7 @@ static ka_status run(const ka_job *job, int64_t begin, int64_t end)
         [KA_LOGLIKE] = run_filter,        [KA_PREDICT] = run_filter,          [KA_FILTER] = run_filter,
         [KA_SMOOTH] = run_smoother,       [KA_TWO_FILTER] = run_two_filter,   [KA_FIXED_LAG] = run_fixed_lag,
         [KA_FIXED_POINT] = run_fixed_point, [KA_BACKWARD] = run_information,  [KA_SAMPLE] = run_sampler,
-        [KA_SIMULATE] = run_simulation,
+        [KA_SIMULATE] = run_simulation, [KA_SEGMENT] = run_segment, [KA_JOIN] = run_join,
     };
     engine e;
     if (engine_open(&e, job)) verbs[job->verb](&e, begin, end);
@@ -15,4 +16,4 @@ static ka_status run(const ka_job *job, int64_t begin, int64_t end)
     return e.status;
 }
 
-const ka_core KA_NAME(ka_core) = {KA_QUOTE(KA_ISA), run};
+const ka_core KA_NAME(ka_core) = {KA_QUOTE(KA_ISA), run, stream_open, stream_extend, stream_update, stream_summary, stream_state, stream_save, stream_restore, stream_close};

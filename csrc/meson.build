@@ -5,8 +5,10 @@ sources = files(
   'careful/belief.c', 'careful/careful.c', 'careful/evidence.c', 'careful/flat.c', 'careful/link.c',
   'fast/fast.c', 'fast/fixed_backward.c', 'fast/fixed_forward.c',
   'input/projection.c', 'input/window.c',
+  'lanes/lanes.c',
   'linalg/factor.c', 'linalg/matrix.c', 'linalg/sparse.c',
-  'verbs/engine.c', 'verbs/filter.c', 'verbs/information.c', 'verbs/lag.c', 'verbs/posterior.c', 'verbs/queue.c',
+  'stream/record.c', 'stream/stream.c',
+  'verbs/many.c', 'verbs/segment.c', 'verbs/engine.c', 'verbs/filter.c', 'verbs/information.c', 'verbs/lag.c', 'verbs/posterior.c', 'verbs/queue.c',
   'verbs/report.c', 'verbs/sample.c', 'verbs/simulate.c', 'verbs/smooth.c', 'verbs/tape.c',
 )
 
@@ -44,9 +46,11 @@ foreach name, isa : instruction_sets
 endforeach
 
 dispatch = static_library(
-  'dispatch', 'dispatch.c',
-  c_args: built, include_directories: headers, link_with: libraries, gnu_symbol_visibility: 'hidden', pic: true,
+  'kalmanac', 'dispatch.c',
+  c_args: built, include_directories: headers, link_whole: libraries, gnu_symbol_visibility: 'hidden', pic: true,
+  install: true, install_dir: package / 'lib',
 )
+install_data('include/kalmanac.h', install_dir: package / 'include')
 core = declare_dependency(
   link_with: dispatch,
   include_directories: include_directories('include'),

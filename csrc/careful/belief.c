@@ -26,6 +26,14 @@ void belief_copy(belief *to, const belief *source)
     copy_rows(1, n, one_row(to->scale), one_row(source->scale));
 }
 
+void walk_belief(archive *a, belief *b)
+{
+    idx n = b->n, d = b->flat.count;
+    walk_matrix(a, 1 + d + n, n, belief_rows(b));
+    walk_numbers(a, n, b->offset), walk_numbers(a, n, b->scale), walk_matrix(a, d, n, b->flat_sizes);
+    walk_matrix(a, d, 1 + d, b->flat.rows), walk_matrix(a, d, 1 + d, b->flat.sizes), walk_numbers(a, d, b->flat.exact);
+}
+
 static void clear(belief *b, idx flat_count)
 {
     flat_reset(&b->flat, flat_count);

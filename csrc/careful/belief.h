@@ -5,6 +5,7 @@
 #ifndef KA_BELIEF_H
 #define KA_BELIEF_H
 
+#include "archive.h"
 #include "careful/flat.h"
 
 /* The most standard deviations that μ holds: its rounding reaches the other states. */
@@ -26,6 +27,8 @@ INLINE flat_reach belief_reach(const belief *b) { return (flat_reach){from(belie
 
 void belief_open(belief *b, arena *a, idx n, idx most_flat);
 void belief_copy(belief *to, const belief *source);
+/* All of it but the flat part's count and rank, which must be set. */
+void walk_belief(archive *a, belief *b);
 /* Forget everything: x = δ. */
 void belief_free_all(belief *b);
 /* `flat` (n) is as in ka_model, and `scale` and `work` as in `cholesky`. */

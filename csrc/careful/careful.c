@@ -21,7 +21,7 @@ void careful_open(careful_path *c, arena *a, idx n, idx most_cells, idx most_fla
     c->sizes = take_doubles(a, padded(m));
     c->equation = take_doubles(a, padded(1 + d));
     c->equation_sizes = take_doubles(a, padded(1 + d));
-    c->work = take_doubles(a, 2 * padded(rows));
+    c->work = take_doubles(a, 4 * padded(rows + target));
 }
 
 idx factor_noise_jointly(idx n, idx p, mat root, mat noise, bool banded, double *work)

@@ -1,4 +1,5 @@
 /* Setting the fast path up, and its kernels for sizes that are known only at run time. */
+#include "archive.h"
 #include "fast/backward.h"
 #include "fast/forward.h"
 #include "linalg/factor.h"
@@ -127,4 +128,16 @@ void write_lag_one(const fast_path *f, double *out)
              .right = v.scratch, .subtract = true, .gemm = f->gemm);
     MULTIPLY(.rows = n, .cols = n, .depth = n, .out = v.scratch, .left = plain(v.result), .right = v.cov, .gemm = f->gemm);
     EACH (i, n) copy_exactly(n, out + i * n, row(v.scratch, i));
+}
+
+void fast_write_gains(const fast_path *f, const window *w, idx i, const double *cov, double *out)
+{
+    idx n = f->n, p = f->p;
+    fast_view v = view(f);
+    v.cov = v.later_cov; /* the filter's own state stays as it is */
+    unpack(n, n, v.cov, cov);
+    find_gain(f, n, p, &v, stage_in(w, slot_of(w, i), n, p), w->cells + i * p);
+    filter_cov(f, n, p, &v, false);
+    archive a = {out, false, false};
+    walk_matrix(&a, n, n, v.cov), walk_matrix(&a, p, n + p, v.gain), walk_numbers(&a, p, v.precision), walk_matrix(&a, p, n, v.scaled);
 }

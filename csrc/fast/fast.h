@@ -121,6 +121,9 @@ void fast_restart(fast_path *f);
 /* Start a backward pass from r = 0, N = 0. */
 void fast_turn_back(fast_path *f);
 
+/* Write the gains of step i of the window, whose predicted covariance is `cov`, in the order of lanes.h. */
+void fast_write_gains(const fast_path *f, const window *w, idx i, const double *cov, double *out);
+
 /* The kernels for a shape: NULL where none has these sizes compiled in. */
 forward_kernel *fixed_forward(idx n, idx p), general_forward;
 backward_kernel *fixed_backward(idx n, idx p), general_backward;

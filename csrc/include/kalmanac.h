@@ -15,11 +15,11 @@
 extern "C" {
 #endif
 
-/* A stack of contiguous entries. A stride of 0 shares an entry. NULL, and any step from `steps` on, read as zero. */
+/* A stack of contiguous entries. A stride of 0 shares an entry. NULL, and any step from `end` on, read as zero. */
 typedef struct {
     const double *data;
     int64_t per_series, per_step; /* in doubles */
-    int64_t steps;                /* not read where per_step is 0 */
+    int64_t first, end;           /* the steps that it has; not read where per_step is 0 */
 } ka_array;
 
 typedef struct {
@@ -36,7 +36,7 @@ typedef struct {
 typedef struct {
     const char *cells;
     int64_t per_series, per_step, per_cell; /* in bytes */
-    int64_t steps;
+    int64_t first, steps;                   /* the number of the first row, and how many there are */
     const int64_t *starts; /* if given, series i is the rows from starts[i] up to starts[i+1] */
     bool single;           /* floats, not doubles */
     ka_array inputs;       /* u */
@@ -52,10 +52,15 @@ typedef enum {
     KA_FIXED_POINT,
     KA_BACKWARD,
     KA_SAMPLE,
-    KA_SIMULATE
+    KA_SIMULATE,
+    KA_SEGMENT,
+    KA_JOIN
 } ka_verb;
 typedef enum { KA_STATE, KA_SIGNAL, KA_OBSERVATION, KA_PROCESS_NOISE, KA_OBS_NOISE } ka_target;
 typedef enum { KA_AUTO, KA_FAST, KA_CAREFUL } ka_precision;
+
+/* The doubles that hold all that a filter knows between two steps. docs/storage.md gives their order. */
+#define KA_STATE_SIZE(n) (9 + 5 * (n) * (n) + 6 * (n))
 
 /* Contiguous results, series first. NULL means not wanted. The target has q entries, and rows = steps - first. */
 typedef struct {
@@ -70,6 +75,7 @@ typedef struct {
     double *paths;        /* (draws, steps, n) */
     double *observations; /* (draws, steps, p) */
     double *seeds;        /* (draws, 2 n) */
+    double *state;        /* (KA_STATE_SIZE) what KA_SEGMENT and KA_JOIN make */
 } ka_results;
 
 /* Fortran's dgemm. */
@@ -85,6 +91,10 @@ typedef struct {
     ka_results out;
     int64_t first, steps; /* the steps that are reported; KA_FIXED_POINT estimates step `first` */
     int64_t lag, draws;
+    int64_t series;      /* how many there are in all */
+    bool shared;         /* all have the same gaps and the same matrices, so the same gains */
+    const double *start; /* optional: (series, KA_STATE_SIZE) begin there, not at the prior */
+    const double *later; /* the segments that follow: for KA_JOIN, and optionally for KA_SMOOTH */
     ka_gemm *gemm;             /* optional: takes the large products */
     int (*interrupted)(void *); /* optional: asked many times a second; nonzero stops the job */
     void *context;
@@ -96,7 +106,10 @@ typedef enum {
     KA_INTERRUPTED,
     KA_INFINITE_DATA,
     KA_OVERFLOW,
-    KA_NO_INFORMATION_FORM
+    KA_NO_INFORMATION_FORM,
+    KA_BAD_COEFFICIENT, /* one given to a stream is not finite, or is no covariance */
+    KA_OUT_OF_STEPS,    /* a stream has used up its model's stacks */
+    KA_BAD_STATE        /* a stored state is not one */
 } ka_code;
 
 typedef struct {
@@ -104,11 +117,59 @@ typedef struct {
     int64_t series, step; /* where it stopped */
 } ka_status;
 
+/* A filter that takes its rows as they come, in constant memory. One thread may use it at a time. */
+typedef struct ka_stream ka_stream;
+
+typedef struct {
+    int64_t series; /* at least 1 */
+    int64_t lag;    /* also estimate the state this many rows back */
+    ka_precision precision;
+    ka_gemm *gemm; /* optional, as in a job */
+    int (*interrupted)(void *);
+    void *context;
+} ka_stream_options;
+
+/* Some rows for a stream. `first` is 0 in all of its arrays. */
+typedef struct {
+    ka_data data;
+    /* Coefficients that replace the model's for these rows, or NULL. Its `outputs` is the length of the rows, and its
+     * transition, process_cov and state_offset lead into their row. */
+    const ka_model *coefficients;
+    /* Optional: (outputs + 1) a row with k cells is rejected if its squared standardised errors add up to more than
+     * gate[k]. */
+    const double *gate;
+    double *mean, *cov; /* optional: (series, steps, n), (series, steps, n, n) */
+    bool *rejected;     /* optional: (series, steps) */
+} ka_rows;
+
+/* A series of a stream, as of its last row. The pointers last until the stream next changes. */
+typedef struct {
+    int64_t steps, rejected;
+    double loglike;
+    const double *mean, *cov;               /* (n), (n, n) */
+    const double *lagged_mean, *lagged_cov; /* once there are more than `lag` rows */
+} ka_summary;
+
 /* The core, compiled for one instruction set. */
 typedef struct {
     const char *name;
     /* Do the job for the series from `begin` up to `end`. Threads may share a job. */
     ka_status (*run)(const ka_job *job, int64_t begin, int64_t end);
+
+    /* NULL if there is no memory. The model's arrays must outlive the stream. */
+    ka_stream *(*stream_open)(const ka_model *model, const ka_stream_options *options);
+    /* Any failure leaves the stream as it was. */
+    ka_status (*stream_extend)(ka_stream *stream, const ka_rows *rows);
+    /* One row (series, p), with its inputs (series, k) or NULL. */
+    ka_status (*stream_update)(ka_stream *stream, const double *row, const double *inputs);
+    ka_summary (*stream_summary)(const ka_stream *stream, int64_t series);
+    /* out (series, KA_STATE_SIZE) = the `start` of a job that goes on after the last row */
+    ka_status (*stream_state)(ka_stream *stream, double *out);
+    /* Write all of the stream's memory to `out`, unless that is NULL. Returns the number of doubles. */
+    int64_t (*stream_save)(ka_stream *stream, double *out);
+    /* Into a stream that has just been opened in the same way. After a failure, close it. */
+    ka_status (*stream_restore)(ka_stream *stream, const double *saved, int64_t size);
+    void (*stream_close)(ka_stream *stream);
 } ka_core;
 
 /* The cores that this processor can run, fastest first; NULL after the last. */

@@ -7,7 +7,7 @@
 typedef struct {
     const ka_model *model;
     const ka_data *data;
-    idx index, length;
+    idx index, end; /* the step after its last row */
     const char *cells;
 } series;
 
@@ -16,20 +16,22 @@ INLINE series series_at(const ka_job *job, idx index)
     const ka_data *data = &job->data;
     idx offset = data->starts ? data->starts[index] * data->per_step : index * data->per_series;
     idx length = data->starts ? data->starts[index + 1] - data->starts[index] : data->steps;
-    return (series){&job->model, data, index, length, length ? data->cells + offset : NULL};
+    return (series){&job->model, data, index, data->first + length, length ? data->cells + offset : NULL};
 }
 
 /* A coefficient at step t, or NULL where it is zero. */
 INLINE const double *entry(const series *s, const ka_array *stack, idx t)
 {
-    if (!stack->data || (stack->per_step && t >= stack->steps)) return NULL;
-    return stack->data + s->index * stack->per_series + t * stack->per_step;
+    if (!stack->data || (stack->per_step && t >= stack->end)) return NULL;
+    return stack->data + s->index * stack->per_series + (t - stack->first) * stack->per_step;
 }
+
+INLINE const char *row_of(const series *s, idx t) { return s->cells + (t - s->data->first) * s->data->per_step; }
 
 INLINE double datum(const series *s, idx t, idx cell)
 {
-    if (t >= s->length) return NAN;
-    const char *at = s->cells + t * s->data->per_step + cell * s->data->per_cell;
+    if (t >= s->end) return NAN;
+    const char *at = row_of(s, t) + cell * s->data->per_cell;
     return s->data->single ? *(const float *)at : *(const double *)at;
 }
 

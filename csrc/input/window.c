@@ -66,7 +66,7 @@ static void fill_stages(window *w, idx slot, idx count, idx t, bool varying)
         const ka_array *stack = parts[k].stack;
         if (!stack->data || (stack->per_step != 0) != varying) continue;
         const double *in = entry(&w->source, stack, t);
-        idx given = varying ? most(0, least(count, stack->steps - t)) : count;
+        idx given = varying ? most(0, least(count, stack->end - t)) : count;
         mat to = parts[k].as_is, turned = parts[k].turned;
         scatter(w, to.at, to.stride, 1, in, stack->per_step, parts[k].rows, parts[k].cols, given, count);
         if (turned.at)
@@ -120,8 +120,8 @@ static idx read_cells(const series *s, double *out, idx first, idx count)
     const ka_data *data = s->data;
     idx p = model->outputs, total = count * p, size = sizeof(double);
     bool contiguous = !data->single && data->per_step == p * size && (p == 1 || data->per_cell == size);
-    if (contiguous && first + count <= s->length) {
-        copy_exactly(total, out, (const double *)(s->cells + first * data->per_step));
+    if (contiguous && first + count <= s->end) {
+        copy_exactly(total, out, (const double *)row_of(s, first));
     } else {
         EACH (i, count) EACH (j, p) out[i * p + j] = datum(s, first + i, j);
     }

@@ -37,7 +37,7 @@ bool engine_open_careful(engine *e)
     idx n = e->n, p = e->window.p, d = most_flat(job), q = most(n, job->out.mean ? target_size(job) : 0);
     belief_open(&e->belief, &e->arena, n, d);
     careful_open(&e->careful, &e->arena, n, most(n, p), d, q, job->gemm);
-    e->settled = take_map(&e->arena, 1 + d + 3 * n + p + most(n, q), d + n + q);
+    e->settled = take_map(&e->arena, 1 + 4 * (d + n) + p + q, d + n + q);
     e->noise_root = take_matrix(&e->arena, n + p, n + p);
     e->square = take_matrix(&e->arena, n + 2, q);
     e->y_size = take_doubles(&e->arena, p);
@@ -83,11 +83,11 @@ static idx step_of_full_strength(const series *s)
 {
     const ka_array *stack = &s->model->observation;
     idx n = s->model->states, p = s->model->outputs, latest = 0;
-    const double *C = entry(s, stack, 0);
+    const double *C = stack->data + s->index * stack->per_series;
     EACH (k, n) {
         double strongest = 0;
-        EACH (t, s->length) EACH (j, p) {
-            double weight = fabs(C[t * stack->per_step + j * n + k]);
+        for (idx t = s->data->first; t < s->end; t++) EACH (j, p) {
+            double weight = fabs(C[(t - stack->first) * stack->per_step + j * n + k]);
             if (RARELY(weight > strongest) && !isnan(datum(s, t, j))) {
                 if (weight > 1e3 * strongest) latest = most(latest, t + 1);
                 strongest = weight;
@@ -95,6 +95,16 @@ static idx step_of_full_strength(const series *s)
         }
     }
     return latest;
+}
+
+static bool resume(engine *e, idx hold)
+{
+    if (!engine_import(e, e->job->start + e->window.source.index * KA_STATE_SIZE(e->n))) return false;
+    if (hold > 0 && !e->now.careful && !engine_turn_careful(e)) return false;
+    e->now.step = e->job->data.first;
+    e->now.hold = hold;
+    e->earliest_fold = e->job->model.observation.per_step ? step_of_full_strength(&e->window.source) : 0;
+    return true;
 }
 
 bool engine_start(engine *e, idx hold)
@@ -105,6 +115,7 @@ bool engine_start(engine *e, idx hold)
     bool any_flat = false;
     if (flat) EACH (i, e->n) any_flat |= flat[i] != 0;
     if (e->job->precision == KA_CAREFUL || needs_noise_sources(e->job)) hold = NEVER;
+    if (e->job->start) return resume(e, hold);
     /* Rounding must not give a variance to what an exact observation will later find determined. */
     bool careful = hold > 0 || any_flat || (model->exact && !e->fast.has_floor);
     e->now = (progress){0, careful, hold, 1, -1, -1, NO_DEVIANCE};
@@ -150,7 +161,7 @@ passage engine_passage(engine *e, idx t)
                      e->y_size};
 }
 
-static double flat_share(engine *e) { return e->now.careful ? flat_log_det(&e->belief.flat, e->square) : 0; }
+double flat_share(engine *e) { return e->now.careful ? flat_log_det(&e->belief.flat, e->square) : 0; }
 
 double engine_loglike(engine *e) { return 0 - (deviance_value(e->now.total) + flat_share(e)) / 2; }
 
@@ -179,11 +190,11 @@ bool engine_careful_step(engine *e, const aim *target, bool linked, idx end)
     if (target && job->verb == KA_PREDICT && !engine_report(e, t - job->first, t, &e->careful.link, e->careful.reach))
         return false;
 
-    double *each = job->verb == KA_BACKWARD ? NULL : share_of(e, job->out.step_loglike, job->steps);
-    double *white = share_of(e, job->out.white, job->steps * w->p), before = each ? flat_share(e) : 0;
+    double *each = job->verb == KA_BACKWARD ? NULL : step_share(e, job->out.step_loglike, t, 1);
+    double *white = step_share(e, job->out.white, t, w->p), before = each ? flat_share(e) : 0;
     deviance step = {w->rest ? w->rest[t - w->first] : 0, 1};
-    careful_finish(&e->careful, &e->belief, &s, &step, white ? white + t * w->p : NULL);
-    if (each) each[t] = 0 - (deviance_value(step) + flat_share(e) - before) / 2;
+    careful_finish(&e->careful, &e->belief, &s, &step, white);
+    if (each) *each = 0 - (deviance_value(step) + flat_share(e) - before) / 2;
     e->now.total.sum += step.sum;
     deviance_scale(&e->now.total, step.product);
     e->now.step++;
@@ -235,4 +246,36 @@ idx engine_fast_steps(engine *e, idx end, const trace *out)
     if (sum != 0) engine_fail(e, KA_OVERFLOW, e->now.step - 1);
     else engine_tick(e, stop - begin);
     return alarm < 0 ? -1 : e->now.step;
+}
+
+/* One walk serves both directions, so that they cannot disagree. */
+INLINE void walk_state(engine *e, archive *a)
+{
+    progress *now = &e->now;
+    idx n = e->n, careful = now->careful, frozen = e->fast.frozen && !now->careful;
+    idx count = careful ? e->belief.flat.count : 0, rank = careful ? e->belief.flat.rank : 0;
+    walk_count(a, &now->step, NEVER), walk_count(a, &now->hold, NEVER), walk_count(a, &now->patience, NEVER);
+    walk_count(a, &careful, 1), walk_count(a, &frozen, 1);
+    walk_count(a, &count, most_flat(e->job)), walk_count(a, &rank, count);
+    walk_numbers(a, 1, &now->total.sum), walk_numbers(a, 1, &now->total.product);
+    now->careful = careful;
+    e->fast.frozen = frozen;
+    if (!careful) {
+        fast_view v = view(&e->fast);
+        walk_numbers(a, n, v.mean), walk_matrix(a, n, n, v.cov), walk_numbers(a, n, v.high), walk_numbers(a, n, v.low);
+    } else if (engine_open_careful(e)) {
+        e->belief.flat.count = count, e->belief.flat.rank = rank;
+        walk_belief(a, &e->belief);
+    }
+}
+
+void engine_export(engine *e, double *state) { walk_state(e, &(archive){state, false, false}); }
+
+bool engine_import(engine *e, const double *state)
+{
+    archive a = {(double *)state, true, false};
+    walk_state(e, &a);
+    e->fast.tabled = false;
+    e->now.folded = e->now.handed_over = -1;
+    return engine_has_memory(e) && (!a.bad || engine_fail(e, KA_BAD_STATE, 0));
 }

@@ -7,7 +7,7 @@
 
 #include "verbs/report.h"
 
-#define NEVER INT64_MAX
+#define NEVER ((idx)1 << 62)
 
 typedef struct {
     idx step;     /* the next one to take */
@@ -70,17 +70,31 @@ idx engine_fast_steps(engine *e, idx end, const trace *out);
 
 /* Report a map from the present belief's sources to the target at step t, whose `reach` tells what is unknown. */
 bool engine_report(engine *e, idx at, idx t, const gaussian_map *map, flat_reach reach);
+/* The flat part's share of the deviance, which `total` lacks. */
+double flat_share(engine *e);
 double engine_loglike(engine *e);
+
+/* To and from KA_STATE_SIZE doubles, exactly and whatever the instruction set. */
+void engine_export(engine *e, double *state);
+bool engine_import(engine *e, const double *state);
 
 INLINE idx most_flat(const ka_job *job)
 {
-    return job->model.prior_flat.data || job->verb == KA_BACKWARD || job->verb == KA_TWO_FILTER ? job->model.states : 0;
+    bool has_operators = job->start || job->later || job->verb == KA_SEGMENT || job->verb == KA_BACKWARD || job->verb == KA_TWO_FILTER;
+    return job->model.prior_flat.data || has_operators ? job->model.states : 0;
 }
 
 /* This series' part of a result that has `size` numbers for each series. */
 INLINE double *share_of(const engine *e, double *result, idx size)
 {
     return result ? result + e->window.source.index * size : NULL;
+}
+
+/* The same for step t of a result that has `size` numbers for each step of the data. */
+INLINE double *step_share(const engine *e, double *result, idx t, idx size)
+{
+    idx first = e->job->data.first;
+    return result ? share_of(e, result, (e->job->steps - first) * size) + (t - first) * size : NULL;
 }
 
 #endif

@@ -46,8 +46,8 @@ static bool fast_rows(engine *e, bool reports, idx end)
     idx n = e->n, p = e->window.p, t = e->now.step, at = t - job->first, rows = job->steps - job->first, alarm;
     if (!engine_load(e, t, t, end)) return false;
     trace out = {.filtered = reports && job->verb == KA_FILTER};
-    if (job->out.step_loglike) out.loglike = share_of(e, job->out.step_loglike, job->steps) + t;
-    if (job->out.white) out.white = share_of(e, job->out.white, job->steps * p) + t * p;
+    if (job->out.step_loglike) out.loglike = step_share(e, job->out.step_loglike, t, 1);
+    if (job->out.white) out.white = step_share(e, job->out.white, t, p);
     if (reports && (job->target != KA_STATE || job->out.var || (job->out.cov && e->fast.has_floor))) {
         alarm = reported_rows(e, end, out);
     } else {
@@ -69,12 +69,12 @@ bool filter_until(engine *e, idx end)
     return true;
 }
 
-void run_filter(engine *e, idx begin, idx end)
+static bool filter_alone(void *unused, engine *e)
 {
-    for (idx index = begin; index < end; index++) {
-        engine_select(e, index);
-        idx steps = e->job->verb == KA_LOGLIKE ? e->window.source.length : e->job->steps;
-        if (!engine_start(e, 0) || !filter_until(e, steps)) return;
-        write_loglike(e);
-    }
+    (void)unused;
+    if (!engine_start(e, 0) || !filter_until(e, forward_end(e))) return false;
+    write_loglike(e);
+    return true;
 }
+
+void run_filter(engine *e, idx begin, idx end) { run_many(e, begin, end, (series_verb){NULL, filter_alone, NULL}); }

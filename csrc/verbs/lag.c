@@ -7,9 +7,12 @@ static bool lag_series(link_queue *q, engine *e)
     idx steps = e->job->steps;
     if (!engine_start(e, NEVER)) return false;
     for (q->head = q->split = q->tail = 0; q->head < steps; q->head++) {
-        while (q->tail < least(steps, q->head + q->capacity))
-            if (!queue_step(q, e, steps)) return false;
-        if (!queue_report(q, e, q->head) || !engine_tick(e, 1)) return false;
+        while (q->tail < least(steps, q->head + q->capacity)) {
+            if (!engine_careful_step(e, report_aim(&e->report, q->tail), true, steps)) return false;
+            queue_push(q, e);
+        }
+        queue_sweep(q, e);
+        if (!queue_report(q, e, q->head, NULL) || !engine_tick(e, 1)) return false;
     }
     write_loglike(e);
     return true;
@@ -18,8 +21,8 @@ static bool lag_series(link_queue *q, engine *e)
 void run_fixed_lag(engine *e, idx begin, idx end)
 {
     link_queue q;
-    if (!queue_open(&q, e, least(e->job->lag, e->job->steps) + 1)) return;
-    for (idx index = begin; index < end; index++) {
+    queue_open(&q, &e->arena, e, least(e->job->lag, e->job->steps) + 1);
+    for (idx index = begin; index < end && engine_has_memory(e); index++) {
         engine_select(e, index);
         if (!lag_series(&q, e)) return;
     }

@@ -1,23 +1,32 @@
 #include "verbs/queue.h"
 
-bool queue_open(link_queue *q, engine *e, idx capacity)
+#include "linalg/factor.h"
+
+/* A link's noises are compressed as it comes in, so its size does not depend on the number of cells. */
+static idx most_rows(const engine *e) { return 1 + 3 * (most_flat(e->job) + e->n) + e->report.target.size; }
+
+void queue_open(link_queue *q, arena *a, const engine *e, idx capacity)
 {
-    arena *a = &e->arena;
-    idx n = e->n, d = most_flat(e->job), size = e->report.target.size, width = d + n + size;
-    idx rows = 1 + 3 * d + 3 * n + e->window.p;
+    idx n = e->n, d = most_flat(e->job), size = e->report.target.size, width = d + n + size, rows = most_rows(e);
     *q = (link_queue){capacity, 0, 0, 0, arena_take(a, capacity, sizeof(queue_slot)), take_map(a, rows, width),
-                      take_map(a, rows + d + n, width), take_map(a, rows, width)};
+                      take_map(a, 2 * rows, width), take_map(a, 2 * rows, width)};
     mat maps = take_matrix(a, capacity * rows, width);
     flat_reach reach = take_reach(a, capacity * d, size);
-    if (!engine_open_careful(e) || !engine_has_memory(e)) return false;
-    EACH (k, capacity) q->slots[k] = (queue_slot){{from(maps, k * rows, 0), 0, 0, 0}, {from(reach.values, k * d, 0), from(reach.sizes, k * d, 0)}};
-    return true;
+    if (!a->failed) EACH (k, capacity)
+        q->slots[k] = (queue_slot){{from(maps, k * rows, 0), 0, 0, 0}, {from(reach.values, k * d, 0), from(reach.sizes, k * d, 0)}};
 }
 
-bool queue_step(link_queue *q, engine *e, idx end)
+/* The state and the signal follow from the sources, but a target with noise of its own does not. */
+static void compress_link(gaussian_map *link, engine *e)
 {
-    idx size = e->report.target.size, d = e->belief.flat.count;
-    if (!engine_careful_step(e, report_aim(&e->report, e->now.step), true, end)) return false;
+    idx width = link->width, own = e->report.from_state ? width - e->report.target.size : width;
+    if (link->noises > own) link->noises = triangulate(link->noises, own, width, noise_rows(link), e->careful.work);
+}
+
+void queue_push(link_queue *q, engine *e)
+{
+    idx size = e->report.target.size, d = e->careful.link.width - size - e->n;
+    compress_link(&e->careful.link, e);
     const gaussian_map *link = &e->careful.link;
     queue_slot *slot = &q->slots[q->tail % q->capacity];
     map_copy(&slot->map, link);
@@ -25,17 +34,17 @@ bool queue_step(link_queue *q, engine *e, idx end)
     gaussian_map sources = some_of(link, 0, link->width - size);
     if (q->tail++ == q->split) {
         map_copy(&q->recent, &sources);
+        map_compress(&q->recent, sources.width, e->careful.work);
     } else {
         map_compose(&q->result, &q->recent, &sources, e->job->gemm);
         map_compress(&q->result, q->result.width, e->careful.work);
         map_copy(&q->recent, &q->result);
     }
-    map_compress(&q->recent, q->recent.width, e->careful.work);
-    return true;
 }
 
-static void sweep(link_queue *q, engine *e)
+void queue_sweep(link_queue *q, engine *e)
 {
+    if (q->head < q->split) return;
     idx size = e->report.target.size;
     for (idx step = q->tail - 1; step >= q->head; step--) {
         gaussian_map *map = &q->slots[step % q->capacity].map;
@@ -49,11 +58,47 @@ static void sweep(link_queue *q, engine *e)
     q->split = q->tail;
 }
 
-bool queue_report(link_queue *q, engine *e, idx at)
+bool queue_report(link_queue *q, engine *e, idx at, const gaussian_map *unpushed)
 {
-    if (q->head == q->split) sweep(q, e);
     const queue_slot *slot = &q->slots[q->head % q->capacity];
-    if (q->split == q->tail) return engine_report(e, at, q->head, &slot->map, slot->reach);
-    map_compose(&q->result, &slot->map, &q->recent, e->job->gemm);
-    return engine_report(e, at, q->head, &q->result, slot->reach);
+    const gaussian_map *map = &slot->map;
+    if (q->split < q->tail) {
+        map_compose(&q->result, map, &q->recent, e->job->gemm);
+        map = &q->result;
+    }
+    if (unpushed) {
+        map_compose(&q->spare, map, unpushed, e->job->gemm);
+        map_compress(&q->spare, map->width, e->careful.work);
+        map = &q->spare;
+    }
+    return engine_report(e, at, q->head, map, slot->reach);
+}
+
+static void walk_map(archive *a, gaussian_map *g, const engine *e)
+{
+    idx sources = most_flat(e->job) + e->n;
+    walk_count(a, &g->width, sources + e->n), walk_count(a, &g->inputs, sources), walk_count(a, &g->noises, 2 * sources);
+    double *start = a->at;
+    walk_matrix(a, 1 + g->inputs + g->noises, g->width, g->rows);
+    a->at = start + (1 + 3 * sources) * (sources + e->n); /* every map takes the same room */
+}
+
+void walk_queue(archive *a, link_queue *q, const engine *e, idx inputs)
+{
+    idx n = e->n, d = most_flat(e->job);
+    walk_count(a, &q->tail, NEVER), walk_count(a, &q->split, q->tail), walk_count(a, &q->head, q->split);
+    walk_map(a, &q->recent, e);
+    EACH (k, q->capacity) {
+        walk_map(a, &q->slots[k].map, e);
+        walk_matrix(a, d, n, q->slots[k].reach.values), walk_matrix(a, d, n, q->slots[k].reach.sizes);
+    }
+    if (!a->reads || a->bad || q->tail == 0) return;
+    a->bad = q->tail - q->head != least(q->tail, q->capacity - 1) || q->head == q->split;
+    idx at_split = q->split < q->tail ? q->recent.width : inputs, sources = at_split;
+    for (idx step = q->head; step < q->tail && !a->bad; step++) {
+        const gaussian_map *g = &q->slots[step % q->capacity].map;
+        if (step < q->split) a->bad = g->width != n || g->inputs != at_split;
+        else a->bad = g->width != sources + n || g->noises > sources, sources = g->inputs;
+    }
+    a->bad |= sources != inputs || at_split > d + n || (q->split < q->tail && (q->recent.inputs != inputs || q->recent.noises > at_split));
 }

@@ -18,10 +18,19 @@ typedef struct {
     gaussian_map recent, result, spare;
 } link_queue;
 
-bool queue_open(link_queue *q, engine *e, idx capacity);
-/* Take the next step on the careful path, and add its link. */
-bool queue_step(link_queue *q, engine *e, idx end);
-/* Report the oldest step, given all that the engine has seen, in row `at`. */
-bool queue_report(link_queue *q, engine *e, idx at);
+/* Look at the arena's `failed` afterwards. */
+void queue_open(link_queue *q, arena *a, const engine *e, idx capacity);
+/* Add the link of the careful step that was just taken, with the state as its target or the job's. */
+void queue_push(link_queue *q, engine *e);
+/* Make the oldest slot ready to be read. */
+void queue_sweep(link_queue *q, engine *e);
+/* Report the oldest step in row `at`, given all that the engine has seen. The engine may be one step, `unpushed`, ahead. */
+bool queue_report(link_queue *q, engine *e, idx at, const gaussian_map *unpushed);
+INLINE idx queue_saved_size(idx n, idx d, idx capacity)
+{
+    return 3 + (capacity + 1) * (3 + (1 + 3 * (d + n)) * (d + 2 * n)) + capacity * 2 * d * n;
+}
+/* Save or restore a queue of states. It is bad if it does not lead up to `inputs` sources. */
+void walk_queue(archive *a, link_queue *q, const engine *e, idx inputs);
 
 #endif

@@ -23,7 +23,7 @@ static bool sample_series(sampler *s, engine *e)
     const ka_job *job = e->job;
     idx n = e->n, steps = job->steps;
     const aim state = {n, true, NOTHING, NULL, -1};
-    tape_record(&s->tape, e, NEVER);
+    tape_record(&s->tape, e, NEVER, steps);
     if (e->status.code != KA_OK) return false;
     write_loglike(e);
     double *paths = share_of(e, job->out.paths, job->draws * steps * n);

@@ -3,6 +3,7 @@
  * Wherever the fast path gives up, in either direction, the series starts again with a longer opening. */
 #include "linalg/factor.h"
 #include "verbs/posterior.h"
+#include "verbs/segment.h"
 #include "verbs/tape.h"
 #include "verbs/verbs.h"
 
@@ -10,6 +11,7 @@ typedef struct {
     tape tape;
     bool covariances;
     posterior posterior;
+    sequel sequel; /* the job's later data, if it has any */
 } smoother;
 
 /* Smooth the steps from `first` up to `end`, which the window holds. Returns the step at which it gave up, or -1. */
@@ -63,14 +65,35 @@ static bool careful_row(smoother *s, engine *e, idx t)
            posterior_step(&s->posterior, e, t, &e->careful.link, e->careful.reach, next, &next->flat);
 }
 
+static void careful_rows(smoother *s, engine *e, idx end)
+{
+    for (idx t = end - 1; t >= 0 && careful_row(s, e, t);) t--;
+}
+
+/* Where the backward pass starts: r and N if the series ends on the fast path, and otherwise the distribution of its last
+ * sources. */
+static bool turn_back(smoother *s, engine *e, bool carefully)
+{
+    fast_turn_back(&e->fast);
+    if (carefully && !posterior_open(&s->posterior, e)) return false;
+    if (!e->job->later) {
+        if (carefully) map_of_belief(&s->posterior.later, &e->belief);
+        return true;
+    }
+    if (!sequel_load(&s->sequel, e)) return false;
+    if (carefully) sequel_posterior(&s->sequel, e, &s->posterior.later, &s->tape.replayed.flat);
+    else sequel_adjoint(&s->sequel, e);
+    return true;
+}
+
 /* Returns the step at which the fast path gave up, or -1. */
 static idx attempt(smoother *s, engine *e, idx hold)
 {
     tape *tp = &s->tape;
-    idx alarm = tape_record(tp, e, hold), end = e->job->steps;
+    idx steps = e->job->steps, alarm = tape_record(tp, e, hold, steps), end = steps;
     if (alarm >= 0 || e->status.code != KA_OK) return alarm;
     write_loglike(e);
-    fast_turn_back(&e->fast);
+    if (steps == 0 || !turn_back(s, e, tp->careful_end == steps)) return -1;
     while (end > tp->careful_end) {
         if (!tape_rewind(tp, e, end - 1) || !engine_load(e, end - 1, most(tp->first, tp->careful_end), end)) return -1;
         idx first = most(e->window.first, most(tp->first, tp->careful_end));
@@ -78,21 +101,34 @@ static idx attempt(smoother *s, engine *e, idx hold)
         end = first;
     }
     if (end == 0 || !tape_rewind(tp, e, end - 1) || !posterior_open(&s->posterior, e)) return -1;
-    if (end == e->job->steps) map_of_belief(&s->posterior.later, &e->belief);
-    else if (!take_over(s, e)) return end;
-    for (idx t = end - 1; t >= 0 && careful_row(s, e, t);) t--;
+    if (end < steps && !take_over(s, e)) return end;
+    careful_rows(s, e, end);
     return -1;
+}
+
+static bool smooth_alone(void *self, engine *e)
+{
+    for (idx hold = 0, alarm; (alarm = attempt(self, e, hold)) >= 0 && e->status.code == KA_OK;) hold = 4 * (alarm + 1) + e->n;
+    return e->status.code == KA_OK;
+}
+
+static bool smooth_opening(void *self, engine *e, idx end, const double *adjoint, const double *curvature)
+{
+    smoother *s = self;
+    tape_record(&s->tape, e, 0, end);
+    if (e->status.code != KA_OK || !posterior_open(&s->posterior, e)) return false;
+    unpack(1, e->n, one_row(view(&e->fast).adjoint), adjoint);
+    if (s->covariances) unpack(e->n, e->n, view(&e->fast).curvature, curvature);
+    if (!take_over(s, e)) return false;
+    careful_rows(s, e, end);
+    return e->status.code == KA_OK;
 }
 
 void run_smoother(engine *e, idx begin, idx end)
 {
     const ka_job *job = e->job;
     smoother s = {.covariances = wants_covariances(job)};
-    tape_open(&s.tape, e, job->target == KA_STATE && job->out.cov);
-    for (idx index = begin; index < end && e->status.code == KA_OK; index++) {
-        engine_select(e, index);
-        for (idx hold = 0, alarm; (alarm = attempt(&s, e, hold)) >= 0 && e->status.code == KA_OK;)
-            hold = 4 * (alarm + 1) + e->n;
-    }
+    if (tape_open(&s.tape, e, job->target == KA_STATE && job->out.cov))
+        run_many(e, begin, end, (series_verb){&s, smooth_alone, smooth_opening});
     tape_close(&s.tape);
 }

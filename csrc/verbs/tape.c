@@ -81,7 +81,7 @@ static idx record_block(tape *tp, engine *e)
 {
     idx n = e->n;
     tp->first = e->now.step;
-    tp->end = least(tp->first + tp->block, e->job->steps);
+    tp->end = least(tp->first + tp->block, tp->until);
     tp->stack_used = 0;
     while (e->now.step < tp->end && e->status.code == KA_OK) {
         idx t = e->now.step, i = t - tp->first;
@@ -95,7 +95,7 @@ static idx record_block(tape *tp, engine *e)
     return -1;
 }
 
-idx tape_record(tape *tp, engine *e, idx hold)
+idx tape_record(tape *tp, engine *e, idx hold, idx until)
 {
     const ka_job *job = e->job;
     if (!engine_start(e, hold)) return -1;
@@ -105,12 +105,14 @@ idx tape_record(tape *tp, engine *e, idx hold)
         tp->mean = share_of(e, job->out.mean, job->steps * e->n);
         tp->cov = share_of(e, job->out.cov, job->steps * e->n * e->n);
     }
-    EACH (k, tp->blocks) {
-        if (k < tp->blocks - 1 && !save(e, &tp->checkpoints[k])) return -1;
+    tp->until = until;
+    idx blocks = (most(1, until) + tp->block - 1) / tp->block;
+    EACH (k, blocks) {
+        if (k < blocks - 1 && !save(e, &tp->checkpoints[k])) return -1;
         idx alarm = record_block(tp, e);
         if (alarm >= 0 || e->status.code != KA_OK) return alarm;
     }
-    tp->careful_end = e->now.careful ? job->steps : most(0, e->now.handed_over);
+    tp->careful_end = e->now.careful ? until : most(0, e->now.handed_over);
     tp->folded = e->now.folded;
     if (opens_carefully && keep_belief(e, &tp->replayed)) {
         flat_part before_fold = e->belief.flat; /* a fold leaves the equations where they were */

@@ -23,16 +23,16 @@ typedef struct {
     double *stack; /* μ, M and its sizes, of each careful step */
     idx stack_used, stack_size;
     /* Of the whole forward pass. */
-    idx careful_end, folded, flat_count;
+    idx until, careful_end, folded, flat_count;
     belief replayed; /* its flat part is the final one */
 } tape;
 
 bool tape_open(tape *tp, engine *e, bool in_place);
 void tape_close(tape *tp);
 
-/* The forward pass, with the careful path held until step `hold`. Returns the step at which the fast path gave up, or
+/* The forward pass up to step `until`, with the careful path held until step `hold`. Returns the step at which the fast path gave up, or
  * -1. Look at the engine's status too. */
-idx tape_record(tape *tp, engine *e, idx hold);
+idx tape_record(tape *tp, engine *e, idx hold, idx until);
 /* Hold the block that has step t. Blocks are asked for from the last to the first. */
 bool tape_rewind(tape *tp, engine *e, idx t);
 /* Take careful step t again, to leave its link in the engine. Steps are asked for from the last to the first. */

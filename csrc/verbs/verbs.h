@@ -5,10 +5,25 @@
 #include "verbs/engine.h"
 
 typedef void verb(engine *e, idx begin, idx end);
-verb run_filter, run_smoother, run_sampler, run_fixed_lag, run_fixed_point, run_information, run_two_filter, run_simulation;
+verb run_filter, run_smoother, run_sampler, run_fixed_lag, run_fixed_point, run_information, run_two_filter, run_simulation,
+    run_segment, run_join;
 
 /* Filter from the engine's step up to `end`, and report what the job asks for. */
 bool filter_until(engine *e, idx end);
+
+/* What a verb does for the selected series, outside the vector lanes. */
+typedef struct {
+    void *self;
+    bool (*alone)(void *self, engine *e);
+    /* The smoother's: take the steps before `end`, given the fast path's r and N there. False if it would lose digits. */
+    bool (*opening)(void *self, engine *e, idx end, const double *adjoint, const double *curvature);
+} series_verb;
+
+/* Run the series, several at a time in vector lanes where that serves. */
+void run_many(engine *e, idx begin, idx end, series_verb verb);
+
+/* The step at which a forward pass over the selected series may stop. */
+INLINE idx forward_end(const engine *e) { return e->job->verb == KA_LOGLIKE ? e->window.source.end : e->job->steps; }
 
 INLINE void write_loglike(engine *e)
 {

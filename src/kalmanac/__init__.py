@@ -1,13 +1,16 @@
 """Linear Gaussian state-space models: one `Model`, and verbs that filter, smooth and forecast with it."""
 
 from ._beyond.conditional import ConditionalModel
-from ._core import vector_path, vector_paths
+from ._core import get_include, get_library, vector_path, vector_paths
 from ._inference.drawing import sample, simulate
-from ._inference.estimate import Estimate, Innovations
+from ._inference.estimate import Estimate, Innovations, Moments
 from ._inference.forward import filter, forecast, innovations, loglike, predict
 from ._inference.smoothing import Information, backward, bridge, fixed_point, impute, smooth
 from ._model.model import Model
 from ._model.prior import Gaussian
+from ._storage.files import load, save
+from ._streaming.segment import Segment, segment
+from ._streaming.stream import Stream
 from ._systems.steady_state import SteadyState, steady_state
 
 __version__ = "0.1.0"
@@ -19,17 +22,25 @@ __all__ = [
     "Information",
     "Innovations",
     "Model",
+    "Moments",
+    "Segment",
     "SteadyState",
+    "Stream",
     "backward",
     "bridge",
     "filter",
     "fixed_point",
     "forecast",
+    "get_include",
+    "get_library",
     "impute",
     "innovations",
+    "load",
     "loglike",
     "predict",
     "sample",
+    "save",
+    "segment",
     "simulate",
     "smooth",
     "steady_state",

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import kalmanac as ka
-from tests.support.hard import FLOORS, KINDS
+from tests.support.hard import FLOORS, KINDS, mixed_units
 from tests.support.precise import moment_error, solve_precisely
 
 SEED = int(os.environ.get("KALMANAC_TEST_SEED", 0))
@@ -53,7 +53,4 @@ def test_each_kind_is_right(kind, seed, precision):
 
 def test_the_fast_path_alone_would_be_wrong():
     """So the problems are hard, and the checks above can fail."""
-    case = KINDS[0](np.random.default_rng(0))
-    case.cov, case.R = 1e7 * np.eye(case.n), np.array([[1e-3]])
-    estimate = ka.smooth(case.model(), case.y, precision="fast")
-    assert moment_error(estimate.mean, estimate.var, solve_precisely(case).smoothed) > 1e-6
+    assert max(errors_of(mixed_units, 0, "fast").values()) > 1e-6

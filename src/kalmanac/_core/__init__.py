@@ -1,6 +1,30 @@
-"""The compiled core, and the choice of its instruction set."""
+"""The compiled core: where its files are, and which instruction set it uses."""
+
+import os
 
 from . import _native
+
+PACKAGE = os.path.dirname(os.path.dirname(__file__))
+
+
+def get_include() -> str:
+    """Give the directory of ``kalmanac.h`` and of its Cython declarations, ``kalmanac_api.pxd``.
+
+    Returns
+    -------
+    str
+    """
+    return os.path.join(PACKAGE, "include")
+
+
+def get_library() -> str:
+    """Give the path of the static library that implements ``kalmanac.h``. It needs only the C maths library.
+
+    Returns
+    -------
+    str
+    """
+    return os.path.join(PACKAGE, "lib", "libkalmanac.a")
 
 
 def vector_path() -> str:

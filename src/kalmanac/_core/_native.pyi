@@ -1,12 +1,13 @@
 from collections.abc import Callable
 from typing import Any
 
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 TARGETS: dict[str, int]
 PRECISIONS: dict[str, int]
 BLAS_SIZE: int
 
+def state_size(states: int) -> int: ...
 def vector_path() -> str: ...
 def vector_paths() -> tuple[str, ...]: ...
 
@@ -27,10 +28,43 @@ class Job:
         verb: str,
         target: str,
         precision: str,
-        first: int,
         steps: int,
-        lag: int,
-        draws: int,
+        series: int,
         describe_place: Callable[[int, int], str],
+        first: int = 0,
+        lag: int = 0,
+        draws: int = 0,
+        shared: bool = False,
+        start: NDArray[Any] | None = None,
+        later: NDArray[Any] | None = None,
     ) -> None: ...
     def run(self, begin: int, end: int) -> None: ...
+
+class StreamCore:
+    _gate: NDArray[Any] | None
+    def update(
+        self,
+        row: Any,
+        u: Any = None,
+        *,
+        transition: ArrayLike | None = None,
+        observation: ArrayLike | None = None,
+        process_cov: ArrayLike | None = None,
+        obs_cov: ArrayLike | None = None,
+        cross_cov: ArrayLike | None = None,
+        state_offset: ArrayLike | None = None,
+        obs_offset: ArrayLike | None = None,
+        state_input: ArrayLike | None = None,
+        obs_input: ArrayLike | None = None,
+    ) -> None: ...
+    @property
+    def steps(self) -> int: ...
+    def _open(self, model: Coefficients, series: int, many: bool, lag: int, precision: str, direct: bool) -> None: ...
+    def _set_gate(self, limits: NDArray[Any]) -> None: ...
+    def _extend(
+        self, cells: NDArray[Any], inputs: NDArray[Any] | None, own: Coefficients | None, out: dict[str, NDArray[Any]]
+    ) -> None: ...
+    def _summarise(self, name: str) -> NDArray[Any] | None: ...
+    def _state(self) -> NDArray[Any]: ...
+    def _save(self) -> NDArray[Any]: ...
+    def _restore(self, saved: NDArray[Any]) -> None: ...

@@ -1,4 +1,4 @@
-# cython: language_level=3, auto_pickle=False
+# cython: language_level=3, auto_pickle=False, binding=False
 """The bridge to the C core: unpack arrays, release the GIL, and turn a status into an exception.
 
 Shapes are the caller's business. Every object here keeps the arrays that its pointers lead into.
@@ -11,12 +11,12 @@ from cpython.exc cimport PyErr_CheckSignals
 from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer
 from libc.stdint cimport int64_t
 
-from .header cimport *
+from .c_api cimport *
 
 VERBS = {
     "loglike": KA_LOGLIKE, "predict": KA_PREDICT, "filter": KA_FILTER, "smooth": KA_SMOOTH,
     "two-filter": KA_TWO_FILTER, "fixed-lag": KA_FIXED_LAG, "fixed-point": KA_FIXED_POINT, "backward": KA_BACKWARD,
-    "sample": KA_SAMPLE, "simulate": KA_SIMULATE,
+    "sample": KA_SAMPLE, "simulate": KA_SIMULATE, "segment": KA_SEGMENT, "join": KA_JOIN,
 }
 TARGETS = {
     "state": KA_STATE, "signal": KA_SIGNAL, "observation": KA_OBSERVATION, "process_noise": KA_PROCESS_NOISE,
@@ -46,6 +46,10 @@ cdef const ka_core *choose_core() except NULL:
 cdef const ka_core *core = choose_core()
 
 
+def state_size(int64_t states):
+    return KA_STATE_SIZE(states)
+
+
 def vector_path():
     return core.name.decode()
 
@@ -73,12 +77,12 @@ cdef void *address(array) except? NULL:
 cdef ka_array stack(array) except *:
     """From a contiguous array of shape (series or 1, steps or 1, ...)."""
     if array is None:
-        return ka_array(NULL, 0, 0, 0)
+        return ka_array(NULL, 0, 0, 0, 0)
     shape = array.shape
     cdef int64_t size = 1, steps = shape[1]
     for length in shape[2:]:
         size *= length
-    return ka_array(<const double *> address(array), 0 if shape[0] == 1 else steps * size, 0 if steps == 1 else size, steps)
+    return ka_array(<const double *> address(array), 0 if shape[0] == 1 else steps * size, 0 if steps == 1 else size, 0, steps)
 
 
 cdef class Coefficients:
@@ -108,7 +112,7 @@ cdef ka_data describe_data(cells, starts, inputs) except *:
     PyObject_GetBuffer(cells, &view, PyBUF_STRIDES)
     cdef ka_data data = ka_data(
         <const char *> view.buf, 0 if view.shape[0] == 1 else view.strides[0], view.strides[1], view.strides[2],
-        view.shape[1], NULL, view.itemsize == 4, ka_array(NULL, 0, 0, 0),
+        0, view.shape[1], NULL, view.itemsize == 4, ka_array(NULL, 0, 0, 0, 0),
     )
     PyBuffer_Release(&view)
     data.starts = <const int64_t *> address(starts)
@@ -119,9 +123,15 @@ cdef ka_data describe_data(cells, starts, inputs) except *:
 cdef raise_for(ka_status status, describe_place):
     if status.code == KA_NO_MEMORY:
         raise MemoryError("there is not enough memory for the recursion's workspace")
+    if status.code == KA_BAD_STATE:
+        raise ValueError("the filter's stored state is damaged")
+    if status.code == KA_OUT_OF_STEPS:
+        raise ValueError(f"the model's coefficients vary in time and cover {status.step} steps, but the stream needs more")
     place = describe_place(status.series, status.step)
     if status.code == KA_INFINITE_DATA:
         raise ValueError(f"y is infinite at {place}: data must be finite, or NaN where they are missing")
+    if status.code == KA_BAD_COEFFICIENT:
+        raise ValueError(f"at {place}, cross_cov is too large for process_cov and obs_cov, or a coefficient is not valid")
     if status.code == KA_OVERFLOW:
         raise ValueError(
             f"the state overflows float64 at {place}: the transition is explosive for longer than the data hold it in "
@@ -133,21 +143,33 @@ cdef raise_for(ka_status status, describe_place):
     )
 
 
+cdef class Interruptible:
+    cdef object interruption
+    cdef public bint cancelled
+
+    cdef bint should_stop(self) noexcept:
+        try:
+            PyErr_CheckSignals()
+        except BaseException as error:
+            self.interruption, self.cancelled = error, True
+        return self.cancelled
+
+
 cdef int ask_whether_to_stop(void *context) noexcept nogil:
     with gil:
-        return (<Job> context).should_stop()
+        return (<Interruptible> context).should_stop()
 
 
-cdef class Job:
+cdef class Job(Interruptible):
     """One call of a verb. Threads may run different series of it at once."""
 
     cdef ka_job job
-    cdef object owners, describe_place, interruption
-    cdef public bint cancelled
+    cdef object owners, describe_place
 
-    def __init__(self, Coefficients model, cells, starts, inputs, dict out, verb, target, precision, int64_t first,
-                 int64_t steps, int64_t lag, int64_t draws, describe_place):
-        self.owners = model, cells, starts, inputs, tuple(out.values())
+    def __init__(self, Coefficients model, cells, starts, inputs, dict out, verb, target, precision, int64_t steps,
+                 int64_t series, describe_place, int64_t first=0, int64_t lag=0, int64_t draws=0, bint shared=False,
+                 start=None, later=None):
+        self.owners = model, cells, starts, inputs, tuple(out.values()), start, later
         self.describe_place = describe_place
         get = out.get
         self.job = ka_job(
@@ -157,16 +179,11 @@ cdef class Job:
                 <double *> address(get("white")), <double *> address(get("mean")), <double *> address(get("cov")),
                 <double *> address(get("var")), <double *> address(get("lag_one")), <double *> address(get("paths")),
                 <double *> address(get("observations")), <double *> address(get("seeds")),
+                <double *> address(get("state")),
             ),
-            first, steps, lag, draws, model.gemm, ask_whether_to_stop, <void *> self,
+            first, steps, lag, draws, series, shared, <double *> address(start), <double *> address(later),
+            model.gemm, ask_whether_to_stop, <void *> self,
         )
-
-    cdef bint should_stop(self) noexcept:
-        try:
-            PyErr_CheckSignals()
-        except BaseException as error:
-            self.interruption, self.cancelled = error, True
-        return self.cancelled
 
     def run(self, int64_t begin, int64_t end):
         cdef ka_status status
@@ -176,3 +193,6 @@ cdef class Job:
             raise self.interruption
         if status.code != KA_OK and status.code != KA_INTERRUPTED:
             raise_for(status, self.describe_place)
+
+
+include "stream.pxi"

@@ -22,16 +22,16 @@ def default_threads(work: float) -> int:
     return 1 if work < 2 * WORK_PER_THREAD else min(usable_cores(), int(work / WORK_PER_THREAD))
 
 
-def run_shared(job: Job, count: int, threads: int, begin: int = 0) -> None:
-    """Run the series from `begin` up to `count`. Of several failures, the first series' is raised."""
-    threads = min(threads, count - begin)
+def run_shared(job: Job, count: int, threads: int) -> None:
+    """Run all `count` series. Of several failures, the first series' is raised."""
+    threads = min(threads, count)
     if threads <= 1:
-        job.run(begin, count)
+        job.run(0, count)
         return
-    size = -(-(count - begin) // (threads * PIECES_PER_THREAD))
-    if count - begin >= threads * ALIGNMENT:
+    size = -(-count // (threads * PIECES_PER_THREAD))
+    if count >= threads * ALIGNMENT:
         size += -size % ALIGNMENT
-    pieces: Iterator[int] = iter(range(begin, count, size))
+    pieces: Iterator[int] = iter(range(0, count, size))
     failures: dict[int, BaseException] = {}
     lock = threading.Lock()
 

@@ -10,6 +10,8 @@ from .._model.shapes import counted
 
 # The core reads these in place.
 NATIVE = (np.dtype(np.float64), np.dtype(np.float32))
+# How many cells to look at in one go, so that no temporary is as large as the data.
+PIECE = 1 << 17
 
 
 @dataclass(slots=True)
@@ -22,6 +24,7 @@ class Data:
     index: Any = None  # a pandas index, or a list with one (or None) for each series
     names: Any = None  # of the series
     outputs: Any = None
+    offsets: tuple[int, int] = (0, 0)  # the numbers of the first series and step, where these are part of more data
 
     @property
     def lengths(self) -> Array:
@@ -36,6 +39,22 @@ class Data:
         if self.starts is None:
             return np.asarray(self.cells[i if len(self.cells) > 1 else 0])
         return self.cells[0, self.starts[i] : self.starts[i + 1]]
+
+    def has_one_pattern(self) -> bool:
+        """Whether all series have their gaps in the same places."""
+        if self.starts is not None:
+            return False
+        _, steps, width = self.cells.shape
+        rows = max(1, min(steps, PIECE // width))
+        for t in range(0, steps, rows):
+            part, begin, count = self.cells[:, t : t + rows], 1, 1
+            gaps = np.isnan(part[0])
+            while begin < len(part):  # in growing pieces: most data that differ show it at once
+                found = np.isnan(part[begin : begin + count])
+                if (found != gaps).any() if gaps.any() else found.any():
+                    return False
+                begin, count = begin + count, min(8 * count, max(1, PIECE // gaps.size))
+        return True
 
     def padded(self) -> Array:
         """(N, T, p), with gaps after each series' end."""
@@ -52,7 +71,7 @@ def _readable(array: Array) -> Array:
     return array.astype(complex if array.dtype.kind == "c" else float)
 
 
-def _check_width(name: str, array: Array, width: int, noun: str) -> None:
+def check_width(name: str, array: Array, width: int, noun: str) -> None:
     if array.ndim not in (1, 2, 3):
         raise ValueError(f"{name} has shape {array.shape}, but it must be (T,), (T, {width}) or (N, T, {width})")
     columns = 1 if array.ndim == 1 else array.shape[-1]
@@ -78,7 +97,7 @@ def _read_list(name: str, items: Any, width: int, noun: str) -> Data:
         array = as_numbers(f"{name}[{i}]", item)
         if array.ndim not in (1, 2):
             raise ValueError(f"{name}[{i}] has shape {array.shape}, but a series must be (T,) or (T, {width})")
-        _check_width(f"{name}[{i}]", array, width, noun)
+        check_width(f"{name}[{i}]", array, width, noun)
         parts.append(array.reshape(-1, width))
     data = Data(_readable(np.concatenate(parts))[None], len(parts))
     if len({len(part) for part in parts}) == 1:
@@ -117,7 +136,7 @@ def read_data(value: Any, width: int, name: str = "y", noun: str = "output") -> 
             return Data(array.T[..., None], array.shape[1], index=index, names=columns)
         if index is not None and array.ndim == 1 and value.name is not None:
             columns = [value.name]
-    _check_width(name, array, width, noun)
+    check_width(name, array, width, noun)
     if array.ndim == 3:
         return Data(array, len(array))
     return Data(array.reshape(1, -1, width) if array.ndim == 1 else array[None], index=index, outputs=columns)

@@ -23,7 +23,51 @@ class Origin:
     first: int  # the step of its first row
 
 
-class Estimate:
+class Moments:
+    """The mean (..., q) and covariance (..., q, q) of some Gaussian quantities."""
+
+    def __init__(self, mean: Array, cov: Array | None, var: Array | None = None) -> None:
+        self.mean, self.cov, self._var = mean, cov, var
+
+    @property
+    def var(self) -> Array | None:
+        """The variances, shape (..., q); None if ``cov=None``."""
+        return self._var if self.cov is None else variances(self.cov)
+
+    @property
+    def std(self) -> Array | None:
+        """The standard deviations, shape (..., q); None if ``cov=None``."""
+        var = self.var
+        return None if var is None else np.sqrt(var)
+
+    def interval(self, probability: float = 0.95) -> tuple[Array, Array]:
+        """Give the central interval that holds each quantity with this probability.
+
+        Parameters
+        ----------
+        probability : float
+            Between 0 and 1.
+
+        Returns
+        -------
+        lower, upper : ndarray, shape (..., q)
+            Infinite where the quantity is unknown. For a complex one, the corners of a square whose sides are the
+            intervals of the real and the imaginary part.
+        """
+        from statistics import NormalDist
+
+        if not 0 < probability < 1:
+            raise ValueError(f"probability must lie between 0 and 1, as 0.95 does, not {probability!r}")
+        std = self.std
+        if std is None:
+            raise ValueError('this estimate has no variances: ask for cov="diag" or "full"')
+        reach, centre = -NormalDist().inv_cdf((1 - probability) / 2) * std, np.where(np.isinf(std), 0, self.mean)
+        if np.iscomplexobj(centre):
+            reach = np.repeat(reach / np.sqrt(2), 2, axis=-1).view(complex)
+        return centre - reach, centre + reach
+
+
+class Estimate(Moments):
     """Gaussian estimates of q quantities at T steps. With many series, each array has a series axis first.
 
     A quantity that the data do not determine, under a flat prior, has mean NaN, variance inf and covariances NaN.
@@ -32,11 +76,13 @@ class Estimate:
     ----------
     mean : ndarray, shape (..., T, q)
     cov : ndarray, shape (..., T, q, q), or None
-        None unless ``cov="full"``.
+        None unless ``cov="full"``. Where all series have the same, it is a read-only view of one copy.
     loglike : float or ndarray, shape (N,)
         The log-likelihood of the data.
     lag_one_cov : ndarray, shape (..., T - 1, n, n), or None
         ``Cov(x[t+1], x[t])`` given all the data, from ``smooth(lag_one=True)``.
+    rejected : ndarray of bool, shape (..., T), or None
+        From `Stream.extend`: the rows that its gate turned away.
     """
 
     def __init__(
@@ -48,19 +94,9 @@ class Estimate:
         origin: Origin,
         lag_one_cov: Array | None = None,
     ) -> None:
-        self.mean, self.cov, self.loglike, self.lag_one_cov = mean, cov, loglike, lag_one_cov
-        self._var, self._origin = var, origin
-
-    @property
-    def var(self) -> Array | None:
-        """The variances, shape (..., T, q); None if ``cov=None``."""
-        return self._var if self.cov is None else variances(self.cov)
-
-    @property
-    def std(self) -> Array | None:
-        """The standard deviations, shape (..., T, q); None if ``cov=None``."""
-        var = self.var
-        return None if var is None else np.sqrt(var)
+        super().__init__(mean, cov, var)
+        self.loglike, self.lag_one_cov, self._origin = loglike, lag_one_cov, origin
+        self.rejected: Array | None = None
 
     @property
     def names(self) -> tuple[Hashable, ...]:
@@ -81,7 +117,7 @@ class Estimate:
         index, first = self._origin.data.index, self._origin.first
         end = first + self.mean.shape[-2]
         if index is None:
-            return np.arange(first, end)
+            return np.arange(first, end) + self._origin.data.offsets[1]
         if not isinstance(index, list):
             return relabel(index, first, end)
         if all(own is not None for own in index):
@@ -89,32 +125,6 @@ class Estimate:
             if all(own.equals(longest[: len(own)]) for own in index):
                 return relabel(longest, first, end)
         return [relabel(own, first, end if first else _rows(own, end)) for own in index]
-
-    def interval(self, probability: float = 0.95) -> tuple[Array, Array]:
-        """Give the central interval that holds each quantity with this probability.
-
-        Parameters
-        ----------
-        probability : float
-            Between 0 and 1.
-
-        Returns
-        -------
-        lower, upper : ndarray, shape (..., T, q)
-            Infinite where the quantity is unknown. For a complex one, the corners of a square whose sides are the
-            intervals of the real and the imaginary part.
-        """
-        from statistics import NormalDist
-
-        if not 0 < probability < 1:
-            raise ValueError(f"probability must lie between 0 and 1, as 0.95 does, not {probability!r}")
-        std = self.std
-        if std is None:
-            raise ValueError('this estimate has no variances: ask for cov="diag" or "full"')
-        reach, centre = -NormalDist().inv_cdf((1 - probability) / 2) * std, np.where(np.isinf(std), 0, self.mean)
-        if np.iscomplexobj(centre):
-            reach = np.repeat(reach / np.sqrt(2), 2, axis=-1).view(complex)
-        return centre - reach, centre + reach
 
     def _columns(self) -> list[tuple[Hashable, Array]]:
         columns = [(name, self.mean[..., i]) for i, name in enumerate(self.names)]
@@ -174,6 +184,17 @@ class Estimate:
         from .plotting import plot_estimate
 
         return plot_estimate(self, names, series, probability, ax)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickling would copy a shared covariance for each series."""
+        state = dict(self.__dict__)
+        for name in ("cov", "_var", "lag_one_cov"):
+            if isinstance(array := state[name], np.ndarray) and array.size and array.strides[0] == 0:
+                state[name] = (array[0], array.shape)
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({name: np.broadcast_to(*part) if type(part) is tuple else part for name, part in state.items()})
 
     def __repr__(self) -> str:
         kept = "covariances" if self.cov is not None else "variances" if self._var is not None else "no variances"

@@ -37,7 +37,7 @@ def loglike(
     problem = Problem(model, y, u)
     if not per_step:
         result = np.empty(problem.series)
-        problem.run("loglike", {"loglike": result}, precision, threads)
+        problem.run("loglike", {"loglike": result}, precision, threads, shared=problem.shares_gains())
         return total(problem, problem.unbatched(result))
     out = allocate({"step_loglike": (problem.series, problem.steps)})
     if problem.data.starts is not None:

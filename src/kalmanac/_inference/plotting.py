@@ -45,7 +45,7 @@ def _measured_by(origin: "Origin", quantity: int) -> list[int]:
 def _data_of(origin: "Origin", series: int) -> tuple[Any, Array]:
     cells, index = origin.data.series(series), origin.data.index
     index = index[series] if isinstance(index, list) else index
-    return np.arange(len(cells)) if index is None else index, cells
+    return np.arange(len(cells)) + origin.data.offsets[1] if index is None else index, cells
 
 
 def _limit_view(ax: Any, std: Array, curves: list[Array]) -> None:

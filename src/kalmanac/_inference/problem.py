@@ -7,12 +7,20 @@ import numpy as np
 from .._arrays import Array, check_choice, whole_number
 from .._core._native import BLAS_SIZE, PRECISIONS, Job
 from .._core.threads import default_threads, run_shared
-from .._model.circular import real_vectors
+from .._model.circular import real_cells, real_vectors
 from .._model.model import Model
 from .._model.shapes import STATE_SIDE, counted
-from .data import read_data
+from .data import Data, read_data
 from .holes import check_holes, input_holes
 from .labels import check_dates
+
+
+def wants_inputs(count: int, u: Any) -> bool:
+    if count and u is None:
+        raise ValueError(f"the model has {counted(count, 'input')}, so it needs u")
+    if not count and u is not None:
+        raise ValueError("u was given, but the model has no state_input or obs_input")
+    return count > 0
 
 
 class Problem:
@@ -22,26 +30,27 @@ class Problem:
 
     def __init__(self, model: Model, y: Any, u: Any, ahead: int = 0) -> None:
         layout = model._layout
-        self.model, self.ahead, self.holes = model, ahead, layout.holes
-        self.data = data = read_data(y, layout.outputs)
-        self.steps = data.steps + ahead
-        self.count = data.count
-        if layout.series is not None:
-            self.count_series(layout.series_named_by, layout.series)
-        for name, length in layout.lengths.items():
-            self._check_length(name, length, name in STATE_SIDE)
+        inputs = self._read(model, y, u, ahead)
+        data, self.holes = self.data, layout.holes
         if data.index is not None:
             equal_steps = not layout.lengths.keys() & {"transition", "process_cov"}
             for index in data.index if isinstance(data.index, list) else [data.index]:
                 check_dates(index, equal_steps)
-        self.inputs = self._read_inputs(u) if layout.inputs or u is not None else None
+        self.inputs = None if inputs is None else self._usable_inputs(inputs)
         self.cells = data.cells
         self.is_complex = layout.is_complex or data.cells.dtype.kind == "c"
         self.is_complex |= self.inputs is not None and self.inputs.dtype.kind == "c"
         self.n, self.p = layout.states << self.is_complex, layout.outputs << self.is_complex
         if self.is_complex:
-            self.cells = real_vectors(np.where(np.isnan(data.cells), complex(np.nan, np.nan), data.cells))
+            self.cells = real_cells(data.cells)
             self.inputs = None if self.inputs is None else real_vectors(self.inputs)
+
+    @classmethod
+    def check_sizes(cls, model: Model, y: Any, u: Any) -> int | None:
+        """Look at no number. Returns the count of series."""
+        problem = cls.__new__(cls)
+        problem._read(model, y, u, 0)
+        return problem.count
 
     @property
     def series(self) -> int:
@@ -62,17 +71,26 @@ class Problem:
         also = f" ({self.steps - 1} would do too)" if state_side and self.steps else ""
         raise ValueError(f"{name} has {counted(length, 'step')}, but {has}{also}")
 
-    def _read_inputs(self, u: Any) -> Array:
-        layout = self.model._layout
-        if not layout.inputs:
-            raise ValueError("u was given, but the model has no state_input or obs_input")
-        if u is None:
-            raise ValueError(f"the model has {counted(layout.inputs, 'input')}, so it needs u")
-        given = read_data(u, layout.inputs, "u", "input")
-        if given.count is not None:
-            self.count_series("u", given.count)
-        state_side = "obs_input" not in layout.stacks
-        self._check_length("u", given.steps, state_side)
+    def _read(self, model: Model, y: Any, u: Any, ahead: int) -> Data | None:
+        """Settle the sizes, and return the inputs."""
+        layout = model._layout
+        self.model, self.ahead = model, ahead
+        self.data = read_data(y, layout.outputs)
+        self.steps = self.data.steps + ahead
+        self.count: int | None = self.data.count
+        if layout.series is not None:
+            self.count_series(layout.series_named_by, layout.series)
+        for name, length in layout.lengths.items():
+            self._check_length(name, length, name in STATE_SIDE)
+        if not wants_inputs(layout.inputs, u):
+            return None
+        inputs = read_data(u, layout.inputs, "u", "input")
+        if inputs.count is not None:
+            self.count_series("u", inputs.count)
+        self._check_length("u", inputs.steps, state_side="obs_input" not in layout.stacks)
+        return inputs
+
+    def _usable_inputs(self, given: Data) -> Array:
         ours, theirs = self.data.index, given.index
         if all(getattr(index, "inferred_type", "") in ("datetime64", "period") for index in (ours, theirs)):
             shared = min(len(ours), len(theirs))
@@ -82,10 +100,11 @@ class Problem:
         if np.isfinite(inputs.sum()):
             return inputs
         bad = ~np.isfinite(inputs)
-        self.holes = self.holes + input_holes(layout, bad)
+        self.holes = self.holes + input_holes(self.model._layout, bad)
         return np.where(bad, 0, inputs)
 
     def describe_place(self, series: int, step: int) -> str:
+        series, step = series + self.data.offsets[0], step + self.data.offsets[1]
         if self.count is None:
             return f"step {step}"
         names = self.data.names
@@ -98,6 +117,10 @@ class Problem:
         reported = steps == first if verb == "fixed-point" else (steps >= first) & of_gaps
         check_holes(self.holes, seen, steps < ends - (target != "process_noise"), reported, target, self.describe_place)
 
+    def shares_gains(self) -> bool:
+        """Whether there are several series, all with the same gaps and matrices, and so the same covariances."""
+        return self.series > 1 and not self.holes and self.model._layout.same_matrices and self.data.has_one_pattern()
+
     def run(
         self,
         verb: str,
@@ -105,29 +128,26 @@ class Problem:
         precision: str,
         threads: int | None,
         target: str = "state",
-        first: int = 0,
-        lag: int = 0,
-        draws: int = 0,
+        series: int | None = None,
+        **options: Any,
     ) -> None:
-        """Have the core fill `out`, whose arrays start with an axis of `series`."""
+        """Have the core fill `out` for the first `series`, or all. The `options` are those of a Job."""
         check_choice("precision", precision, PRECISIONS)
         if threads is not None:
             threads = whole_number("threads", threads, 1)
         if self.holes:
-            self._check_holes(verb, target, first, of_gaps="white" not in out)
-        layout = self.model._layout
+            self._check_holes(verb, target, options.get("first", 0), of_gaps="white" not in out)
+        layout, count = self.model._layout, self.series if series is None else series
         model = layout.circular if self.is_complex else layout.real
-        job = Job(
-            model, self.cells, self.data.starts, self.inputs, out, verb, target, precision, first, self.steps, lag,
-            draws, self.describe_place,
-        )  # fmt: skip
-        if self.series == 1:
+        arrays = (self.cells, self.data.starts, self.inputs, out)
+        job = Job(model, *arrays, verb, target, precision, self.steps, count, self.describe_place, **options)
+        if count == 1:
             job.run(0, 1)
             return
-        size = self.n + self.p
         if self.n >= 2 * BLAS_SIZE:  # BLAS has threads of its own
             threads = 1
-        run_shared(job, self.series, threads or default_threads(self.series * self.steps * size * size * self.n))
+        cells = self.steps * count if verb != "loglike" or self.data.starts is None else int(self.data.starts[-1])
+        run_shared(job, count, threads or default_threads(cells * (self.n + self.p) ** 2 * self.n))
 
     def unbatched(self, result: Array) -> Array:
         """Without the series axis, if nothing that was given had one."""

@@ -1,5 +1,9 @@
 """Asking the core for moments, and wrapping them."""
 
+from typing import Any
+
+import numpy as np
+
 from .._arrays import Array, check_choice
 from .._core._native import TARGETS
 from .._model.circular import complex_covariances
@@ -8,6 +12,7 @@ from .memory import allocate
 from .problem import Problem
 
 COV_CHOICES = ("full", "diag", None)
+SECOND_MOMENTS = ("cov", "var", "lag_one")
 
 
 def solve(
@@ -17,15 +22,14 @@ def solve(
     cov: str | None,
     precision: str,
     threads: int | None,
-    first: int = 0,
-    lag: int = 0,
     extras: tuple[str, ...] = (),
+    **options: Any,
 ) -> dict[str, Array]:
     """The core's results by name, complex where the problem is, and with no series axis unless it has one."""
     check_choice("of", of, TARGETS)
     check_choice("cov", cov, COV_CHOICES)
     series, steps, n = problem.series, problem.steps, problem.n
-    rows = (series, steps - first, n if of in ("state", "process_noise") else problem.p)
+    rows = (series, steps - options.get("first", 0), n if of in ("state", "process_noise") else problem.p)
     shapes: dict[str, tuple[int, ...]] = {"loglike": (series,), "mean": rows}
     if cov == "full":
         shapes["cov"] = (*rows, rows[-1])
@@ -33,14 +37,21 @@ def solve(
         shapes["var"] = rows
     for name in extras:
         shapes[name] = {"lag_one": (series, max(steps - 1, 0), n, n), "white": rows, "step_loglike": rows[:2]}[name]
-    out = allocate(shapes)
-    problem.run(verb, out, precision, threads, of, first, lag)
+    shared = verb != "backward" and "start" not in options and "later" not in options and problem.shares_gains()
+    once = [name for name in SECOND_MOMENTS if name in shapes] if shared else []
+    out = allocate(shapes | {name: (1, *shapes[name][1:]) for name in once})
+    if once:
+        problem.run(verb, out, precision, threads, of, series=1, **options)
+    each = {name: result for name, result in out.items() if name not in once} if once else out
+    problem.run(verb, each, precision, threads, of, shared=shared, **options)
     if problem.is_complex:
-        out = {name: _as_complex(name, result) for name, result in out.items()}
+        out = {name: as_complex(name, result) for name, result in out.items()}
+    for name in once:
+        out[name] = np.broadcast_to(out[name], (series, *out[name].shape[1:]))
     return out if problem.count is not None else {name: result[0] for name, result in out.items()}
 
 
-def _as_complex(name: str, result: Array) -> Array:
+def as_complex(name: str, result: Array) -> Array:
     if name in ("cov", "lag_one"):
         return complex_covariances(result)
     if name == "var":
@@ -61,12 +72,11 @@ def estimate(
     cov: str | None,
     precision: str,
     threads: int | None,
-    first: int = 0,
-    lag: int = 0,
     lag_one: bool = False,
+    **options: Any,
 ) -> Estimate:
-    out = solve(problem, verb, of, cov, precision, threads, first, lag, ("lag_one",) if lag_one else ())
-    origin = Origin(problem.model, problem.data, of, first)
+    out = solve(problem, verb, of, cov, precision, threads, ("lag_one",) if lag_one else (), **options)
+    origin = Origin(problem.model, problem.data, of, options.get("first", 0))
     return Estimate(
         out["mean"], out.get("cov"), out.get("var"), total(problem, out["loglike"]), origin, out.get("lag_one")
     )

@@ -10,6 +10,11 @@ def real_vectors(vectors: Array) -> Array:
     return np.ascontiguousarray(vectors, complex).view(float)
 
 
+def real_cells(cells: Array) -> Array:
+    """A cell that lacks one part is missing altogether."""
+    return real_vectors(np.where(np.isnan(cells), complex(np.nan, np.nan), cells))
+
+
 def real_matrices(matrices: Array) -> Array:
     """Each entry a + ib becomes [[a, -b], [b, a]]."""
     *leading, rows, cols = matrices.shape

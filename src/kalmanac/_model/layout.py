@@ -65,6 +65,8 @@ class Layout:
         self._add_prior(prior)
         self.is_complex = any(stack.dtype.kind == "c" for stack in (*arrays.values(), *self.stacks.values()))
         self.exact = may_be_singular(self.stacks["obs_cov"])
+        gain_makers = ("transition", "observation", "process_cov", "obs_cov", "cross_cov", "prior_cov", "prior_flat")
+        self.same_matrices = all(len(self.stacks[name]) == 1 for name in gain_makers if name in self.stacks)
         self.independent = "cross_cov" not in self.stacks and is_diagonal(self.stacks["obs_cov"])
 
     def _count_series(self, name: str, count: int) -> None:
@@ -121,6 +123,11 @@ class Layout:
         self.stacks["prior_mean"], self.stacks["prior_cov"] = mean.reshape(-1, 1, n), cov.reshape(-1, 1, n, n)
         if flat.any():
             self.stacks["prior_flat"] = flat.reshape(-1, 1, n)
+
+    def gaussian_prior(self, series: slice = slice(None)) -> Gaussian:
+        """The prior in full, whatever name it was given by."""
+        parts = [self.stacks.get(name, np.zeros((1, 1, self.states)))[:, 0] for name in ("prior_mean", "prior_cov", "prior_flat")]
+        return Gaussian(*(part[0] if len(part) == 1 else part[series] for part in parts))
 
     @cached_property
     def real(self) -> Coefficients:

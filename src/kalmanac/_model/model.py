@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterable
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays import Array, frozen_copy
@@ -122,7 +123,25 @@ class Model:
         given = self._arguments()
         if unknown := changes.keys() - given.keys():
             raise TypeError(f"a Model has no argument {min(unknown)!r}; it has {', '.join(given)}")
-        return _rebuild(given | changes, {name: kept for name, kept in self._tolerances.items() if name not in changes})
+        return rebuild(given | changes, {name: kept for name, kept in self._tolerances.items() if name not in changes})
+
+    def _part(self, series: slice, steps: slice) -> "Model":
+        """The model of some series and steps. Its prior is still that of step 0."""
+        changes: dict[str, Any] = {}
+        for name, axes in AXES.items():
+            array = getattr(self, name)
+            leading = () if array is None else array.shape[: -len(axes)]
+            if any(length != 1 for length in leading):
+                cuts = zip((series, steps)[-len(leading) :], leading, strict=True)
+                changes[name] = array[tuple(slice(None) if length == 1 else cut for cut, length in cuts)]
+        if not changes and self._layout.series in (None, 1):
+            return self
+        return rebuild(self._arguments() | changes | {"prior": self._layout.gaussian_prior(series)}, self._tolerances)
+
+    def _prior_alone(self) -> "Model":
+        """A constant model with this one's prior, for questions that need no more."""
+        still = np.eye(self.n_states)
+        return Model(transition=still, observation=still[0], process_cov=0, obs_cov=1, prior=self._layout.gaussian_prior())
 
     @property
     def n_states(self) -> int:
@@ -141,7 +160,7 @@ class Model:
         raise AttributeError(f"a Model is immutable: use model.replace({name}=None)")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuild, (self._arguments(), self._tolerances)
+        return rebuild, (self._arguments(), self._tolerances)
 
     def __repr__(self) -> str:
         layout = self._layout
@@ -152,7 +171,7 @@ class Model:
         return f"<Model: {', '.join(parts)}, {self.prior if isinstance(self.prior, str) else 'Gaussian'} prior>"
 
 
-def _rebuild(given: dict[str, Any], tolerances: dict[str, float]) -> Model:
+def rebuild(given: dict[str, Any], tolerances: dict[str, float]) -> Model:
     model = object.__new__(Model)
     model._build(given, tolerances)
     return model

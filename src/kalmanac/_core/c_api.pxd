@@ -1,10 +1,13 @@
-# csrc/include/kalmanac.h, as Cython sees it.
+# kalmanac.h, as Cython sees it.
 from libc.stdint cimport int64_t
 
 cdef extern from "kalmanac.h" nogil:
+    int64_t KA_STATE_SIZE(int64_t n)
+    ctypedef bint c_bool "bool"
+
     ctypedef struct ka_array:
         const double *data
-        int64_t per_series, per_step, steps
+        int64_t per_series, per_step, first, end
 
     ctypedef struct ka_model:
         int64_t states, outputs, inputs
@@ -15,14 +18,14 @@ cdef extern from "kalmanac.h" nogil:
 
     ctypedef struct ka_data:
         const char *cells
-        int64_t per_series, per_step, per_cell, steps
+        int64_t per_series, per_step, per_cell, first, steps
         const int64_t *starts
         bint single
         ka_array inputs
 
     ctypedef enum ka_verb:
         KA_LOGLIKE, KA_PREDICT, KA_FILTER, KA_SMOOTH, KA_TWO_FILTER, KA_FIXED_LAG, KA_FIXED_POINT, KA_BACKWARD
-        KA_SAMPLE, KA_SIMULATE
+        KA_SAMPLE, KA_SIMULATE, KA_SEGMENT, KA_JOIN
     ctypedef enum ka_target:
         KA_STATE, KA_SIGNAL, KA_OBSERVATION, KA_PROCESS_NOISE, KA_OBS_NOISE
     ctypedef enum ka_precision:
@@ -39,6 +42,7 @@ cdef extern from "kalmanac.h" nogil:
         double *paths
         double *observations
         double *seeds
+        double *state
 
     ctypedef void ka_gemm()
 
@@ -49,20 +53,57 @@ cdef extern from "kalmanac.h" nogil:
         ka_model model
         ka_data data
         ka_results out
-        int64_t first, steps, lag, draws
+        int64_t first, steps, lag, draws, series
+        bint shared
+        const double *start
+        const double *later
         ka_gemm *gemm
         int (*interrupted)(void *) noexcept nogil
         void *context
 
     ctypedef enum ka_code:
         KA_OK, KA_NO_MEMORY, KA_INTERRUPTED, KA_INFINITE_DATA, KA_OVERFLOW, KA_NO_INFORMATION_FORM
+        KA_BAD_COEFFICIENT, KA_OUT_OF_STEPS, KA_BAD_STATE
 
     ctypedef struct ka_status:
         ka_code code
         int64_t series, step
 
+    ctypedef struct ka_stream
+
+    ctypedef struct ka_stream_options:
+        int64_t series, lag
+        ka_precision precision
+        ka_gemm *gemm
+        int (*interrupted)(void *) noexcept nogil
+        void *context
+
+    ctypedef struct ka_rows:
+        ka_data data
+        const ka_model *coefficients
+        const double *gate
+        double *mean
+        double *cov
+        c_bool *rejected
+
+    ctypedef struct ka_summary:
+        int64_t steps, rejected
+        double loglike
+        const double *mean
+        const double *cov
+        const double *lagged_mean
+        const double *lagged_cov
+
     ctypedef struct ka_core:
         const char *name
         ka_status (*run)(const ka_job *job, int64_t begin, int64_t end) noexcept nogil
+        ka_stream *(*stream_open)(const ka_model *model, const ka_stream_options *options) noexcept nogil
+        ka_status (*stream_extend)(ka_stream *stream, const ka_rows *rows) noexcept nogil
+        ka_status (*stream_update)(ka_stream *stream, const double *row, const double *inputs) noexcept nogil
+        ka_summary (*stream_summary)(const ka_stream *stream, int64_t series) noexcept nogil
+        ka_status (*stream_state)(ka_stream *stream, double *out) noexcept nogil
+        int64_t (*stream_save)(ka_stream *stream, double *out) noexcept nogil
+        ka_status (*stream_restore)(ka_stream *stream, const double *saved, int64_t size) noexcept nogil
+        void (*stream_close)(ka_stream *stream) noexcept nogil
 
     const ka_core *ka_available_core(int index)

@@ -1,0 +1,53 @@
+/* What a stream keeps of one series: the filter's state before the last row, and that row.
+ *
+ * The last row is kept, and not merely its effect, because the move out of it is not settled until the next row comes
+ * with its own transition. All else follows by taking the row again. */
+#ifndef KA_RECORD_H
+#define KA_RECORD_H
+
+#include "input/series.h"
+
+typedef struct {
+    idx n, k;
+    idx p;    /* room for so many cells */
+    bool own; /* rows may bring their own coefficients, so those are kept too */
+} record_shape;
+
+/* The coefficients, in the order of ka_model. */
+enum { TRANSITION, OBSERVATION, PROCESS_COV, OBS_COV, CROSS_COV, STATE_OFFSET, OBS_OFFSET, STATE_INPUT, OBS_INPUT, COEFFICIENTS };
+
+typedef struct {
+    double *state;    /* (KA_STATE_SIZE) */
+    double *rejected; /* () how many rows the gate has turned away */
+    double *exact;    /* () whether any row's obs_cov was singular */
+    double *cells, *inputs;
+    double *coefficients[COEFFICIENTS]; /* if they are its own */
+} record;
+
+idx record_size(record_shape shape);
+ka_array *coefficient_of(const ka_model *model, idx which);
+
+INLINE record record_at(double *at, record_shape shape)
+{
+    idx n = shape.n, p = shape.p, k = shape.k, head = KA_STATE_SIZE(n);
+    record r = {at, at + head, at + head + 1, at + head + 2, at + head + 2 + p};
+    const idx sizes[] = {n * n, p * n, n * n, p * p, n * p, n, p, n * k, p * k};
+    at = r.inputs + k;
+    if (shape.own) EACH (which, COEFFICIENTS) r.coefficients[which] = at, at += sizes[which];
+    return r;
+}
+
+/* Copy a record into one with more room. If the old has no coefficients, they are the model's at step t. */
+void record_widen(record to, record_shape shape, record old, record_shape old_shape, const series *model, idx t);
+
+/* Put in the coefficients for row i of `given`, which is the model's step t: those that lead into the row, or the rest.
+ * Returns false if one is not finite, or is no covariance. `work` has (n + p) (n + p + 1) entries. */
+bool record_move(record r, record_shape shape, const series *given, idx i, double *work);
+bool record_row(record r, record_shape shape, const series *given, idx i, const series *model, idx t, double *work);
+
+INLINE bool leads_into_row(const ka_model *given)
+{
+    return given && (given->transition.data || given->process_cov.data || given->state_offset.data);
+}
+
+#endif

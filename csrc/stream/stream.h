@@ -1,0 +1,16 @@
+/* The stream's entry points, as kalmanac.h describes them. */
+#ifndef KA_STREAM_H
+#define KA_STREAM_H
+
+#include "linalg/matrix.h"
+
+ka_stream *stream_open(const ka_model *model, const ka_stream_options *options);
+ka_status stream_extend(ka_stream *s, const ka_rows *rows);
+ka_status stream_update(ka_stream *s, const double *row, const double *inputs);
+ka_summary stream_summary(const ka_stream *s, int64_t series);
+ka_status stream_state(ka_stream *s, double *out);
+int64_t stream_save(ka_stream *s, double *out);
+ka_status stream_restore(ka_stream *s, const double *saved, int64_t size);
+void stream_close(ka_stream *s);
+
+#endif

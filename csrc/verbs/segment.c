@@ -1,0 +1,120 @@
+#include "verbs/segment.h"
+
+#include "linalg/factor.h"
+#include "verbs/verbs.h"
+
+/* How little of its first state a stretch may remember, in standard deviations of both, and count as none. */
+#define FORGOTTEN 1e-30
+enum { STEPS_BETWEEN_LOOKS = 16, TOTAL_AT = 7, BELIEF_AT = 9 };
+
+static bool has_forgotten(engine *e)
+{
+    const belief *b = &e->belief;
+    idx n = e->n;
+    double *variance = e->square.at, *weight = row(e->square, 1);
+    column_squares(n, n, variance, b->root);
+    column_squares(n, n, weight, from(b->flat.rows, 0, 1));
+    EACH (k, n) EACH (j, n)
+        if (!(fabs(AT(belief_reach(b).values, k, j)) <= FORGOTTEN * sqrt(weight[k]) * sqrt(variance[j]))) return false;
+    return true;
+}
+
+/* Once the start is forgotten, the likelihood of it is final, and an ordinary filter takes the rest of the stretch. */
+static bool finish_without_start(engine *e, belief *kept)
+{
+    idx n = e->n;
+    belief *b = &e->belief;
+    belief_copy(kept, b);
+    b->flat.count = b->flat.rank = 0;
+    copy_rows(1, n, belief_rows(b), belief_rows(kept));
+    if (!filter_until(e, e->job->steps) || !(e->now.careful || engine_turn_careful(e))) return false;
+    copy_rows(1, n, belief_rows(kept), belief_rows(b));
+    clear_rows(n, n, belief_reach(kept).values);
+    clear_rows(n, n, kept->flat_sizes);
+    copy_rows(n, n, kept->root, b->root);
+    EACH (i, n) kept->offset[i] = b->offset[i], kept->scale[i] = b->scale[i];
+    belief_copy(b, kept);
+    return true;
+}
+
+void run_segment(engine *e, idx begin, idx end)
+{
+    const ka_job *job = e->job;
+    belief kept;
+    belief_open(&kept, &e->arena, e->n, e->n);
+    for (idx index = begin; index < end && engine_open_careful(e); index++) {
+        engine_select(e, index);
+        belief_free_all(&e->belief);
+        e->now = (progress){0, true, job->precision == KA_CAREFUL ? NEVER : 0, 1, -1, -1, NO_DEVIANCE};
+        e->earliest_fold = NEVER;
+        while (e->now.step < job->steps) {
+            bool forgotten = e->now.step % STEPS_BETWEEN_LOOKS == STEPS_BETWEEN_LOOKS - 1 && has_forgotten(e);
+            if (!(forgotten ? finish_without_start(e, &kept) : engine_careful_step(e, NULL, false, job->steps))) return;
+        }
+        engine_export(e, share_of(e, job->out.state, KA_STATE_SIZE(e->n)));
+    }
+}
+
+bool sequel_load(sequel *s, engine *e)
+{
+    idx n = e->n;
+    if (!s->belief.n) {
+        belief_open(&s->belief, &e->arena, n, n);
+        belief_open(&s->work, &e->arena, n, n);
+        evidence_open(&s->evidence, &e->arena, n);
+    }
+    if (!engine_has_memory(e) || !engine_open_careful(e)) return false;
+    double *state = share_of(e, (double *)e->job->later, KA_STATE_SIZE(n));
+    s->total = (deviance){state[TOTAL_AT], state[TOTAL_AT + 1]};
+    s->belief.flat.count = n;
+    walk_belief(&(archive){state + BELIEF_AT, true, false}, &s->belief);
+    s->belief.flat.rank = 0;
+    EACH (j, n) s->belief.flat.rank += flat_pivot(&s->belief.flat, j) != 0;
+    return true;
+}
+
+void run_join(engine *e, idx begin, idx end)
+{
+    sequel s = {0};
+    for (idx index = begin; index < end; index++) {
+        engine_select(e, index);
+        if (!engine_start(e, NEVER) || !sequel_load(&s, e)) return;
+        e->now.total.sum += s.total.sum;
+        deviance_scale(&e->now.total, s.total.product);
+        evidence_apply(&s.evidence, &e->careful, &e->belief, &s.belief.flat, &s.belief, false, &e->now.total);
+        if (isnan(e->now.total.sum)) {
+            engine_fail(e, KA_OVERFLOW, 0);
+            return;
+        }
+        write_loglike(e);
+        engine_export(e, share_of(e, e->job->out.state, KA_STATE_SIZE(e->n)));
+    }
+}
+
+void sequel_posterior(sequel *s, engine *e, gaussian_map *out, flat_part *flat)
+{
+    belief_copy(&s->work, &e->belief);
+    evidence_apply(&s->evidence, &e->careful, &s->work, &s->belief.flat, NULL, true, &NO_DEVIANCE);
+    map_settle(out, &e->careful.link, &s->work);
+    if (s->work.flat.count) flat_copy(flat, &s->work.flat);
+}
+
+/* r and N are the slope and the curvature of the sequel's log-likelihood in a shift δ of the predicted mean. An exact
+ * equation belongs to a direction with no variance, where they have no effect. */
+void sequel_adjoint(sequel *s, engine *e)
+{
+    idx n = e->n;
+    fast_view v = view(&e->fast);
+    double *everything = v.vector;
+    EACH (i, n) everything[i] = 1;
+    belief_from_moments(&s->work, v.mean, v.cov, rounding_scale(&e->fast, v.cov), everything, e->careful.work);
+    evidence_apply(&s->evidence, &e->careful, &s->work, &s->belief.flat, NULL, false, &NO_DEVIANCE);
+    const flat_part *shift = &s->work.flat;
+    EACH (k, n) {
+        const double *equation = row(shift->rows, k);
+        if (!shift->exact[k]) EACH (i, n) {
+            v.adjoint[i] -= equation[0] * equation[1 + i];
+            EACH (j, n) AT(v.curvature, i, j) += equation[1 + i] * equation[1 + j];
+        }
+    }
+}

@@ -1,0 +1,1 @@
+"""Checkpoints. docs/storage.md describes the format."""

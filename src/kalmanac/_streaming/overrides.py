@@ -1,0 +1,52 @@
+"""Coefficients that come with a stream's rows, read and checked as a model's are."""
+
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, as_numbers, first_true, subscript
+from .._core._native import Coefficients
+from .._model.circular import real_stack
+from .._model.covariance import checked_covariance
+from .._model.layout import Layout
+from .._model.shapes import AXES, as_stack, counted, read_coefficient
+
+
+def read_overrides(layout: Layout, given: dict[str, Any]) -> tuple[dict[str, Array], int]:
+    """The expanded arrays, and the number of cells that they are for."""
+    if unknown := given.keys() - AXES.keys():
+        raise TypeError(f"{min(unknown)!r} is not a coefficient; they are {', '.join(AXES)}")
+    sizes = {"n": layout.states, "k": layout.inputs} | ({} if given.get("observation") is not None else {"p": layout.outputs})
+    arrays = {name: read_coefficient(name, given[name], sizes) for name in AXES if given.get(name) is not None}
+    if sizes["p"] != layout.outputs and "obs_cov" not in arrays:
+        raise ValueError(
+            f"observation has {counted(sizes['p'], 'row')} and the model {counted(layout.outputs, 'output')}, "
+            "so it needs its own obs_cov"
+        )
+    return arrays, sizes["p"]
+
+
+def for_one_row(name: str, array: Array) -> Array:
+    """In `update` a leading axis is that of the series."""
+    return np.expand_dims(array, 1) if array.ndim == len(AXES[name]) + 1 else array
+
+
+def to_core(layout: Layout, arrays: dict[str, Array], cells: Array, series: int, is_complex: bool) -> Coefficients:
+    """Check the arrays against the rows (series or 1, steps, p) that they come with."""
+    stacks = {}
+    for name, array in arrays.items():
+        stack = as_stack(array, len(AXES[name]))
+        if len(stack) not in (1, series) or stack.shape[1] not in (1, cells.shape[1]):
+            has = f"{series} series of {counted(cells.shape[1], 'row')}"
+            raise ValueError(f"{name} is for {len(stack)} series of {counted(stack.shape[1], 'row')}, but there are {has}")
+        if name in ("observation", "obs_offset", "obs_input") and not np.isfinite(stack).all():
+            missing = np.isnan(cells)
+            stack = np.where(missing if stack.ndim == 3 else missing[..., None], 0, stack)
+        if not np.isfinite(stack).all():
+            place = first_true(~np.isfinite(array))
+            raise ValueError(f"{name}{subscript(place)} is {array[place]}: coefficients must be finite")
+        if name in ("process_cov", "obs_cov"):
+            stack = checked_covariance(name, as_numbers(name, stack) + 0.0, leading=array.ndim - 2)
+        stacks[name] = real_stack(name, stack) if is_complex else np.ascontiguousarray(stack, float)
+    sizes = (size << is_complex for size in (layout.states, cells.shape[2], layout.inputs))
+    return Coefficients(stacks, next(sizes), next(sizes), next(sizes), False, False)

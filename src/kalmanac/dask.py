@@ -1,0 +1,238 @@
+"""`loglike`, `filter` and `smooth` for Dask arrays that are chunked over series, over time, or both.
+
+Each chunk of time becomes a `Segment`. Joining those tells each chunk what came before it and what comes after, and
+then all chunks run at once. The results are exact and lazy, and every task is pure, so a lost one is simply run again.
+"""
+
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+
+from ._arrays import Array, check_choice
+from ._core._native import PRECISIONS, TARGETS
+from ._inference import forward
+from ._inference.data import Data, check_width
+from ._inference.estimate import Estimate, Origin
+from ._inference.problem import Problem
+from ._inference.solve import COV_CHOICES, solve
+from ._model.model import Model
+from ._streaming.segment import Segment, segment
+
+try:
+    import dask
+    import dask.array as da
+except ImportError as error:
+    raise ImportError("kalmanac.dask needs Dask: pip install 'dask[array]'") from error
+
+__all__ = ["LazyEstimate", "filter", "loglike", "smooth"]
+
+
+class LazyEstimate(Estimate):
+    """An `Estimate` whose arrays are Dask arrays. `compute` makes it an ordinary one."""
+
+    def compute(self, **options: Any) -> Estimate:
+        """Compute all of its arrays in one pass over the data.
+
+        Parameters
+        ----------
+        **options
+            Those of ``dask.compute``.
+
+        Returns
+        -------
+        Estimate
+        """
+        mean, cov, var, total = dask.compute(self.mean, self.cov, self._var, self.loglike, **options)
+        origin = self._origin
+        gaps = np.broadcast_to(np.nan, origin.data.cells.shape)  # the data may be far larger than the result
+        origin = Origin(origin.model, Data(gaps, origin.data.count), origin.target, 0)
+        return Estimate(mean, cov, var, total if np.ndim(total) else float(total), origin)
+
+    def to_frame(self) -> Any:
+        """Compute it, and put it in a pandas DataFrame."""
+        return self.compute().to_frame()
+
+    def plot(self, *names: Any, **options: Any) -> Any:
+        """Compute it, and draw it."""
+        return self.compute().plot(*names, **options)
+
+
+@dataclass
+class _Chunk:
+    model: Model
+    data: Data
+    u: Any
+
+
+def _make_chunk(model: Model, cells: Array, u: Array | None, many: bool, offsets: tuple[int, int], is_complex: bool) -> _Chunk:
+    cells = np.asarray(np.ma.filled(cells.astype(complex if is_complex else float, copy=False), np.nan))
+    return _Chunk(model, Data(cells, len(cells) if many else None, offsets=offsets), u if u is None or many else u[0])
+
+
+def _summarise(chunk: _Chunk, precision: str) -> Segment:
+    return segment(chunk.model, chunk.data, u=chunk.u, precision=precision, threads=1)
+
+
+def _whole_loglike(chunk: _Chunk, precision: str) -> Array:
+    return np.atleast_1d(forward.loglike(chunk.model, chunk.data, u=chunk.u, precision=precision, threads=1))
+
+
+def _joined_loglike(whole: Segment) -> Array:
+    return np.atleast_1d(whole.loglike)
+
+
+def _join(left: Segment, right: Segment) -> Segment:
+    return left @ right
+
+
+def _estimate(
+    chunk: _Chunk, before: Segment | None, after: Segment | None, verb: str, of: str, cov: str | None, precision: str
+) -> dict[str, Array]:
+    ends: dict[str, Any] = {} if before is None else {"start": before._after(None)["state"]}
+    ends |= {} if after is None else {"later": after._state}
+    problem = Problem(chunk.model, chunk.data, chunk.u)
+    out = solve(problem, verb, of, cov, precision, 1, **ends)
+    return {name: np.asarray(part)[None] if problem.count is None else part for name, part in out.items()}
+
+
+def _spans(sizes: tuple[int, ...]) -> list[slice]:
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+
+def _as_series(name: str, value: Any, width: int, noun: str) -> Any:
+    array = da.asarray(value)
+    if np.isnan(array.shape).any():
+        raise ValueError(f"{name} has chunks of unknown size: call {name}.compute_chunk_sizes() first")
+    if array.dtype.kind not in "biufc":
+        raise ValueError(f"{name} must hold numbers, but its dtype is {array.dtype}")
+    check_width(name, array, width, noun)
+    return (array[None, :, None] if array.ndim == 1 else array[None] if array.ndim == 2 else array), array.ndim == 3
+
+
+class _Plan:
+    """The chunks, as a row in time for each group of series, and the segments that join them."""
+
+    def __init__(self, model: Model, y: Any, u: Any, precision: str) -> None:
+        if not isinstance(model, Model):
+            raise TypeError(f"kalmanac.dask takes a Model, not a {type(model).__name__}")
+        check_choice("precision", precision, PRECISIONS)
+        layout = model._layout
+        y, many = _as_series("y", y, layout.outputs, "output")
+        u, u_many = (u, False) if u is None or not layout.inputs else _as_series("u", u, layout.inputs, "input")
+        # Problem checks the sizes, on stand-ins that take no memory.
+        shapes = [Data(np.broadcast_to(0.0, a.shape), len(a) if m else None) if isinstance(a, da.Array) else a for a, m in ((y, many), (u, u_many))]
+        self.count = Problem.check_sizes(model, *shapes)
+        self.is_complex = layout.is_complex or y.dtype.kind == "c" or (u is not None and u.dtype.kind == "c")
+        y = da.broadcast_to(y, (self.count or len(y), *y.shape[1:])) if len(y) == 1 else y
+        sizes = tuple(tuple(size for size in axis if size) or (0,) for axis in y.chunks[:2])
+        self.y, self.precision = y.rechunk((*sizes, -1)), precision
+        self.series, self.steps = map(_spans, sizes)
+        blocks, whole = self.y.to_delayed(), dask.delayed(model, traverse=False)
+
+        def chunk(i: int, j: int) -> Any:
+            series, steps = self.series[i], self.steps[j]
+            part = whole if not layout.lengths and layout.series is None else dask.delayed(model._part(series, steps), traverse=False)
+            inputs = None if u is None else u[series if len(u) > 1 else slice(None), steps]
+            offsets = (series.start, steps.start)
+            return dask.delayed(_make_chunk)(part, blocks[i, j, 0], inputs, self.count is not None, offsets, self.is_complex)
+
+        self.chunks = [[chunk(i, j) for j in range(len(self.steps))] for i in range(len(self.series))]
+        self.segments = [[dask.delayed(_summarise)(chunk, precision) for chunk in row] for row in self.chunks]
+        self.prefixes = [list(accumulate(row, dask.delayed(_join))) for row in self.segments]
+
+    def unbatched(self, array: Any) -> Any:
+        return array[0] if self.count is None else array
+
+    def loglike(self) -> Any:
+        if len(self.steps) == 1:
+            parts = [dask.delayed(_whole_loglike)(row[0], self.precision) for row in self.chunks]
+        else:
+            parts = [dask.delayed(_joined_loglike)(row[-1]) for row in self.prefixes]
+        sized = zip(parts, self.y.chunks[0], strict=True)
+        return self.unbatched(da.concatenate([da.from_delayed(part, (size,), float) for part, size in sized]))
+
+
+def _lazy_estimate(verb: str, model: Model, y: Any, u: Any, of: str, cov: str | None, precision: str) -> LazyEstimate:
+    check_choice("of", of, TARGETS)
+    check_choice("cov", cov, COV_CHOICES)
+    plan, results = _Plan(model, y, u, precision), []
+    for chunks, segments, prefixes in zip(plan.chunks, plan.segments, plan.prefixes, strict=True):
+        suffixes: list[Any] = [None] * len(chunks)
+        if verb == "smooth":
+            suffixes = [None, *accumulate(segments[:0:-1], lambda right, left: dask.delayed(_join)(left, right))][::-1]
+        neighbours = zip(chunks, [None, *prefixes[:-1]], suffixes, strict=True)
+        results.append([dask.delayed(_estimate)(*given, verb, of, cov, precision) for given in neighbours])
+    size = model.n_states if of in ("state", "process_noise") else model.n_outputs
+
+    def assemble(name: str, own: tuple[int, ...]) -> Any:
+        dtype = complex if plan.is_complex and name != "var" else float
+        rows = [
+            [da.from_delayed(part[name], (series, steps, *own), dtype) for part, steps in zip(row, plan.y.chunks[1], strict=True)]
+            for row, series in zip(results, plan.y.chunks[0], strict=True)
+        ]
+        return plan.unbatched(da.concatenate([da.concatenate(row, axis=1) for row in rows]))
+
+    return LazyEstimate(
+        assemble("mean", (size,)),
+        assemble("cov", (size, size)) if cov == "full" else None,
+        assemble("var", (size,)) if cov == "diag" else None,
+        plan.loglike(),
+        Origin(model, Data(plan.y, plan.count), of, 0),
+    )
+
+
+def loglike(model: Model, y: Any, *, u: Any = None, precision: str = "auto") -> Any:
+    """Build the log-likelihood of chunked data.
+
+    Parameters
+    ----------
+    model, precision
+        As for `kalmanac.loglike`.
+    y : Dask array, shape (T,), (T, p) or (N, T, p)
+    u : Dask or NumPy array, shape (T,), (T, k) or (N, T, k), optional
+
+    Returns
+    -------
+    Dask array, shape () or (N,)
+    """
+    return _Plan(model, y, u, precision).loglike()
+
+
+def filter(
+    model: Model, y: Any, *, u: Any = None, of: str = "state", cov: str | None = "full", precision: str = "auto"
+) -> LazyEstimate:
+    """Build the filtered estimates of chunked data.
+
+    Parameters
+    ----------
+    model, y, u, precision
+        As for `loglike`.
+    of, cov
+        As for `kalmanac.filter`.
+
+    Returns
+    -------
+    LazyEstimate
+        With means of shape (..., T, n), chunked as `y` is.
+    """
+    return _lazy_estimate("filter", model, y, u, of, cov, precision)
+
+
+def smooth(
+    model: Model, y: Any, *, u: Any = None, of: str = "state", cov: str | None = "full", precision: str = "auto"
+) -> LazyEstimate:
+    """Build the smoothed estimates of chunked data.
+
+    Parameters
+    ----------
+    model, y, u, of, cov, precision
+        As for `filter`.
+
+    Returns
+    -------
+    LazyEstimate
+        With means of shape (..., T, n), chunked as `y` is.
+    """
+    return _lazy_estimate("smooth", model, y, u, of, cov, precision)
