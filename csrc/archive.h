@@ -20,7 +20,8 @@ INLINE void walk_numbers(archive *a, idx count, double *values)
 INLINE void walk_matrix(archive *a, idx rows, idx cols, mat m)
 {
     if (a->reads) unpack(rows, cols, m, a->at), a->at += rows * cols;
-    else EACH (i, rows) walk_numbers(a, cols, row(m, i));
+    else
+        EACH (i, rows) walk_numbers(a, cols, row(m, i));
 }
 
 INLINE void walk_count(archive *a, idx *count, idx largest)

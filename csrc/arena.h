@@ -15,7 +15,10 @@ void *arena_take(arena *a, idx count, size_t size);
 void arena_free(arena *a);
 
 INLINE double *take_doubles(arena *a, idx count) { return arena_take(a, count, sizeof(double)); }
-INLINE mat take_matrix(arena *a, idx rows, idx cols) { return (mat){take_doubles(a, rows * padded(cols)), padded(cols)}; }
+INLINE mat take_matrix(arena *a, idx rows, idx cols)
+{
+    return (mat){take_doubles(a, rows * padded(cols)), padded(cols)};
+}
 /* Padded downwards too, as `mirror` and `transpose` need. */
 INLINE mat take_square(arena *a, idx n) { return take_matrix(a, padded(n), n); }
 

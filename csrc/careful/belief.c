@@ -51,13 +51,15 @@ void belief_free_all(belief *b)
 void belief_from_moments(belief *b, const double *mean, mat cov, const double *scale, const double *flat, double *work)
 {
     idx n = b->n, count = 0;
-    if (flat) EACH (i, n) count += flat[i] != 0;
+    if (flat)
+        EACH (i, n) count += flat[i] != 0;
     clear(b, count);
     mat rows = belief_rows(b);
     copy_exactly(n, rows.at, mean);
     idx next = 0;
-    if (flat) EACH (i, n)
-        if (flat[i] != 0) AT(rows, 1 + next, i) = AT(b->flat_sizes, next, i) = flat[i], next++;
+    if (flat)
+        EACH (i, n)
+            if (flat[i] != 0) AT(rows, 1 + next, i) = AT(b->flat_sizes, next, i) = flat[i], next++;
     triangulate(cholesky(n, b->root, cov, scale, work), n, n, b->root, work);
 }
 
@@ -66,7 +68,8 @@ void belief_to_moments(const belief *b, double *mean, mat cov)
     idx n = b->n;
     MULTIPLY(.rows = 1, .cols = n, .depth = n, .out = one_row(mean), .start = belief_rows(b),
              .left = plain(one_row(b->offset)), .right = b->root);
-    MULTIPLY(.rows = n, .cols = n, .depth = n, .out = cov, .left = transposed(b->root), .right = b->root, .lower = true);
+    MULTIPLY(.rows = n, .cols = n, .depth = n, .out = cov, .left = transposed(b->root), .right = b->root,
+             .lower = true);
     mirror(n, cov);
 }
 

@@ -2,7 +2,8 @@
 
 #include "linalg/factor.h"
 
-/* Relative to the size of its terms: a loading that exact observations have made zero; a flat state's that cancelled. */
+/* Relative to the size of its terms: a loading that exact observations have made zero; a flat state's that cancelled.
+ */
 #define DETERMINED (1024 * DBL_EPSILON)
 #define CANCELLED (16 * DBL_EPSILON)
 
@@ -27,7 +28,8 @@ void careful_open(careful_path *c, arena *a, idx n, idx most_cells, idx most_fla
 idx factor_noise_jointly(idx n, idx p, mat root, mat noise, bool banded, double *work)
 {
     idx m = n + p, rank = cholesky(m, root, noise, NULL, work);
-    if (banded) EACH (k, rank) reflect(rank - k, from(root, k, 0), (n + k) % m, 0, m, 0, work);
+    if (banded)
+        EACH (k, rank) reflect(rank - k, from(root, k, 0), (n + k) % m, 0, m, 0, work);
     return rank;
 }
 
@@ -47,18 +49,21 @@ static void centre(belief *b, double *moved)
 
 static void drop_cancelled(idx rows, idx cols, mat values, mat terms)
 {
-    EACH (i, rows) EACH_VECTOR (j, cols) {
-        vec value = load(&AT(values, i, j));
-        store(&AT(values, i, j), pick(magnitude(value) <= splat(CANCELLED) * load(&AT(terms, i, j)), splat(0), value));
-    }
+    EACH (i, rows)
+        EACH_VECTOR (j, cols) {
+            vec value = load(&AT(values, i, j));
+            store(&AT(values, i, j),
+                  pick(magnitude(value) <= splat(CANCELLED) * load(&AT(terms, i, j)), splat(0), value));
+        }
 }
 
 /* out (rows, cols) = |left| |right| */
 static void multiply_magnitudes(idx rows, idx cols, idx depth, mat out, mat left, mat right)
 {
     clear_rows(rows, cols, out);
-    EACH (j, rows) EACH (k, depth)
-        if (AT(left, j, k) != 0) add_magnitudes(cols, row(out, j), AT(left, j, k), row(right, k));
+    EACH (j, rows)
+        EACH (k, depth)
+            if (AT(left, j, k) != 0) add_magnitudes(cols, row(out, j), AT(left, j, k), row(right, k));
 }
 
 static void lay_out_target(careful_path *c, const belief *b, const passage *s, const aim *target, mat out)
@@ -72,7 +77,9 @@ static void lay_out_target(careful_path *c, const belief *b, const passage *s, c
     if (target->noise_from >= 0)
         EACH (i, s->noises) copy_exactly(size, row(out, 1 + d + n + i), &AT(s->noise, i, target->noise_from));
     if (!d) return;
-    copy_reach(d, size, c->reach, (flat_reach){from(out, 1, 0), target->of_state && !target->readout.at ? b->flat_sizes : from(out, 1, 0)});
+    copy_reach(
+        d, size, c->reach,
+        (flat_reach){from(out, 1, 0), target->of_state && !target->readout.at ? b->flat_sizes : from(out, 1, 0)});
     if (target->readout.at) multiply_magnitudes(d, size, n, c->reach.sizes, b->flat_sizes, target->readout);
 }
 
@@ -169,7 +176,8 @@ static idx observe(careful_path *c, belief *b, const passage *s, deviance *total
         }
         double innovation = total ? weigh(c, b, s, j, std, total) : NAN;
         if (white) white[j] = innovation;
-        if (std > 0) EACH (k, d) add_magnitudes(m, row(c->terms, k), AT(c->own_terms, k, j) * per_std, rest.at);
+        if (std > 0)
+            EACH (k, d) add_magnitudes(m, row(c->terms, k), AT(c->own_terms, k, j) * per_std, rest.at);
     }
     return fixed;
 }
@@ -197,7 +205,8 @@ void careful_finish(careful_path *c, belief *b, const passage *s, deviance *tota
     if (s->exact) {
         column_squares(left, n, c->work, sources);
         EACH (j, n)
-            if (sqrt(c->work[j]) <= DETERMINED * c->sizes[j]) EACH (i, left) AT(sources, i, j) = 0;
+            if (sqrt(c->work[j]) <= DETERMINED * c->sizes[j])
+                EACH (i, left) AT(sources, i, j) = 0;
     }
     EACH (j, n)
         reflect(sources_in_play(c, s, n, s->cells + j) - fixed - j, from(sources, j, 0), j, j, c->width,
@@ -206,8 +215,10 @@ void careful_finish(careful_path *c, belief *b, const passage *s, deviance *tota
     drop_cancelled(d, n, belief_reach(b).values, c->terms);
     /* Older rounding stays in M unless the transition shrinks it. Letting it grow by |A| would overstate it wildly. */
     multiply_magnitudes(d, n, n, c->own_terms, b->flat_sizes, s->across);
-    EACH (k, d) EACH (j, n)
-        AT(b->flat_sizes, k, j) = larger(AT(c->terms, k, j), smaller(AT(b->flat_sizes, k, j), AT(c->own_terms, k, j)));
+    EACH (k, d)
+        EACH (j, n)
+            AT(b->flat_sizes, k, j) =
+                larger(AT(c->terms, k, j), smaller(AT(b->flat_sizes, k, j), AT(c->own_terms, k, j)));
 }
 
 void careful_fold(careful_path *c, belief *b)

@@ -47,8 +47,8 @@ typedef struct {
     gaussian_map link; /* its variables are (δ, z) if asked for, then the target */
     gaussian_map fold, folded;
     flat_reach reach; /* of the target */
-    mat terms;               /* (d, n + cells) the size of the terms of the rows for δ */
-    mat own_terms;           /* (d, cells) the same before any cell was seen; it keeps those sizes from compounding */
+    mat terms;        /* (d, n + cells) the size of the terms of the rows for δ */
+    mat own_terms;    /* (d, cells) the same before any cell was seen; it keeps those sizes from compounding */
     double *sizes, *equation, *equation_sizes, *work;
 } careful_path;
 

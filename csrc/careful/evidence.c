@@ -6,8 +6,8 @@ void evidence_open(evidence *v, arena *a, idx n)
                     take_doubles(a, padded(2 * n)), take_doubles(a, n),       take_doubles(a, n)};
 }
 
-void evidence_apply(evidence *v, careful_path *c, belief *b, const flat_part *likelihood, const belief *after, bool linked,
-                    deviance *total)
+void evidence_apply(evidence *v, careful_path *c, belief *b, const flat_part *likelihood, const belief *after,
+                    bool linked, deviance *total)
 {
     idx n = b->n;
     bool exact = false;

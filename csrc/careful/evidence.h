@@ -16,7 +16,7 @@ void evidence_open(evidence *v, arena *a, idx n);
 
 /* Condition `b` on the `likelihood` of its state. With `after`, the belief that the likelihood is part of, also move on
  * to the state after the data. `total` gets their deviance, apart from that which was summed beside the likelihood. */
-void evidence_apply(evidence *v, careful_path *c, belief *b, const flat_part *likelihood, const belief *after, bool linked,
-                    deviance *total);
+void evidence_apply(evidence *v, careful_path *c, belief *b, const flat_part *likelihood, const belief *after,
+                    bool linked, deviance *total);
 
 #endif

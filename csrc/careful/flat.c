@@ -4,13 +4,17 @@
 
 /* Each is relative to the size of the terms. */
 #define ROUNDING (64 * DBL_EPSILON) /* an entry this small opens no direction */
-#define MOVED 1e-13                  /* a free direction moves a variable */
-#define MISMATCH 1e-9                /* data differ from what an exact model allows */
+#define MOVED 1e-13                 /* a free direction moves a variable */
+#define MISMATCH 1e-9               /* data differ from what an exact model allows */
 
 void flat_open(flat_part *f, arena *a, idx most_count)
 {
-    *f = (flat_part){0, 0, take_matrix(a, most_count, 1 + most_count), take_matrix(a, most_count, 1 + most_count),
-                     take_doubles(a, most_count), take_doubles(a, most_count)};
+    *f = (flat_part){0,
+                     0,
+                     take_matrix(a, most_count, 1 + most_count),
+                     take_matrix(a, most_count, 1 + most_count),
+                     take_doubles(a, most_count),
+                     take_doubles(a, most_count)};
 }
 
 void flat_reset(flat_part *f, idx count)
@@ -41,7 +45,8 @@ static void mix(idx cols, double *first, double *second, double a, double b, dou
     }
 }
 
-/* work (j + 1) = the direction of δ that ends in a 1 at j, and that the earlier equations (or the exact ones) leave free */
+/* work (j + 1) = the direction of δ that ends in a 1 at j, and that the earlier equations (or the exact ones) leave
+ * free */
 static const double *free_direction(const flat_part *f, idx j, bool exact_only)
 {
     double *direction = f->work;
@@ -104,8 +109,8 @@ void flat_substitute(const flat_part *f, idx cols, mat loadings)
 {
     EACH (j, f->count) {
         mat own = from(loadings, j, 0);
-        MULTIPLY(.rows = 1, .cols = cols, .depth = j, .out = own, .start = own, .left = transposed(from(f->rows, 0, 1 + j)),
-                 .right = loadings, .subtract = true);
+        MULTIPLY(.rows = 1, .cols = cols, .depth = j, .out = own, .start = own,
+                 .left = transposed(from(f->rows, 0, 1 + j)), .right = loadings, .subtract = true);
         if (flat_pivot(f, j) != 0) scale_row(cols, own.at, 1 / flat_pivot(f, j), own.at);
     }
 }
@@ -123,7 +128,8 @@ void flat_find_unknown(const flat_part *f, idx cols, flat_reach reach, mat work,
         clear_rows(1, cols, one_row(terms));
         EACH (i, j + 1) {
             if (direction[i] != 0) add_magnitudes(cols, terms, direction[i], row(reach.sizes, i));
-            if (flat_pivot(f, i) != 0) add_magnitudes(cols, terms, size_along(direction, j, row(f->sizes, i)), row(work, i));
+            if (flat_pivot(f, i) != 0)
+                add_magnitudes(cols, terms, size_along(direction, j, row(f->sizes, i)), row(work, i));
         }
         EACH (k, cols) unknown[k] |= fabs(AT(work, j, k)) > MOVED * terms[k];
     }

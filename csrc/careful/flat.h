@@ -20,7 +20,10 @@ typedef struct {
     mat values, sizes;
 } flat_reach;
 
-INLINE flat_reach take_reach(arena *a, idx count, idx cols) { return (flat_reach){take_matrix(a, count, cols), take_matrix(a, count, cols)}; }
+INLINE flat_reach take_reach(arena *a, idx count, idx cols)
+{
+    return (flat_reach){take_matrix(a, count, cols), take_matrix(a, count, cols)};
+}
 
 INLINE void copy_reach(idx count, idx cols, flat_reach to, flat_reach source)
 {

@@ -12,8 +12,8 @@ void map_compose(gaussian_map *out, const gaussian_map *outer, const gaussian_ma
 {
     idx carried = 1 + inner->inputs + inner->noises;
     *out = (gaussian_map){out->rows, outer->width, inner->inputs, inner->noises + outer->noises};
-    MULTIPLY(.rows = carried, .cols = outer->width, .depth = outer->inputs, .out = out->rows, .left = plain(inner->rows),
-             .right = input_rows(outer), .gemm = gemm);
+    MULTIPLY(.rows = carried, .cols = outer->width, .depth = outer->inputs, .out = out->rows,
+             .left = plain(inner->rows), .right = input_rows(outer), .gemm = gemm);
     add_scaled(outer->width, out->rows.at, 1, outer->rows.at);
     copy_rows(outer->noises, outer->width, from(out->rows, carried, 0), noise_rows(outer));
 }

@@ -21,7 +21,10 @@ INLINE gaussian_map some_of(const gaussian_map *g, idx first, idx width)
     return (gaussian_map){from(g->rows, 0, first), width, g->inputs, g->noises};
 }
 
-INLINE gaussian_map take_map(arena *a, idx rows, idx width) { return (gaussian_map){take_matrix(a, rows, width), 0, 0, 0}; }
+INLINE gaussian_map take_map(arena *a, idx rows, idx width)
+{
+    return (gaussian_map){take_matrix(a, rows, width), 0, 0, 0};
+}
 
 void map_copy(gaussian_map *out, const gaussian_map *g);
 /* Feed the first variables of `inner` to `outer` as its inputs. The noises of `inner` come first in the result. */

@@ -1,4 +1,5 @@
-/* The backward pass that inverts no covariance:  r⁻ = C'F⁻¹e + L'r,  N⁻ = C'F⁻¹C + L'N L,  x̂ = a + P r⁻,  V = P - P N⁻ P.
+/* The backward pass that inverts no covariance:  r⁻ = C'F⁻¹e + L'r,  N⁻ = C'F⁻¹C + L'N L,  x̂ = a + P r⁻,  V = P - P N⁻
+ * P.
  *
  * It works in place on the predicted moments and finds each gain again from them, so it stores nothing of its own. */
 #ifndef KA_FAST_BACKWARD_H
@@ -79,7 +80,8 @@ INLINE bool smooth_cov(const fast_path *f, idx n, const fast_view *v, const doub
         store(v->size + j, size);
     }
     EACH (i, n)
-        if (RARELY(!(larger(v->floor[i], AT(v->result, i, i)) * f->limit >= v->size[i] + AT(v->cov, i, i)))) return false;
+        if (RARELY(!(larger(v->floor[i], AT(v->result, i, i)) * f->limit >= v->size[i] + AT(v->cov, i, i))))
+            return false;
     return true;
 }
 

@@ -55,7 +55,8 @@ void fast_find_floor(fast_path *f, const window *w, mat noise, idx rank)
     EACH (lag, n) {
         column_squares(rank, n, v.vector, shock);
         EACH (i, n) v.floor[i] = larger(v.floor[i], FLOOR_SHARE * v.vector[i]);
-        MULTIPLY(.rows = rank, .cols = n, .depth = n, .out = later, .left = plain(shock), .right = stage_in(w, 0, n, f->p).across);
+        MULTIPLY(.rows = rank, .cols = n, .depth = n, .out = later, .left = plain(shock),
+                 .right = stage_in(w, 0, n, f->p).across);
         copy_rows(rank, n, shock, later);
     }
     EACH (i, n) f->has_floor |= v.floor[i] > 0;
@@ -70,14 +71,17 @@ static void find_least_variances(const fast_path *f, stage s, bool with_process,
     if (with_process)
         MULTIPLY(.rows = p, .cols = n, .depth = n, .out = v.extra, .left = plain(C), .right = s.noise, .gemm = f->gemm);
     EACH (j, p) {
-        EACH (k, j + 1) AT(rows, j, k) = AT(s.noise, n + j, n + k) + (with_process ? dot(n, row(v.extra, j), row(C, k)) : 0);
+        EACH (k, j + 1)
+            AT(rows, j, k) = AT(s.noise, n + j, n + k) + (with_process ? dot(n, row(v.extra, j), row(C, k)) : 0);
         EACH (k, j + 1) {
             double rest = AT(rows, j, k) - dot(k, row(rows, j), row(rows, k));
             if (k < j) AT(rows, j, k) = AT(rows, k, k) > 0 ? rest / AT(rows, k, k) : 0;
             else AT(rows, j, j) = sqrt(out[j] = larger(rest, 0));
         }
     }
-    if (f->has_floor) EACH (j, p) EACH (k, n) out[j] = larger(out[j], AT(C, j, k) * AT(C, j, k) * v.floor[k]);
+    if (f->has_floor)
+        EACH (j, p)
+            EACH (k, n) out[j] = larger(out[j], AT(C, j, k) * AT(C, j, k) * v.floor[k]);
 }
 
 void fast_find_cell_noise(fast_path *f, const window *w)
@@ -126,7 +130,8 @@ void write_lag_one(const fast_path *f, double *out)
     fast_view v = view(f);
     MULTIPLY(.rows = n, .cols = n, .depth = n, .out = v.result, .start = v.closed_loop, .left = plain(v.later_cov),
              .right = v.scratch, .subtract = true, .gemm = f->gemm);
-    MULTIPLY(.rows = n, .cols = n, .depth = n, .out = v.scratch, .left = plain(v.result), .right = v.cov, .gemm = f->gemm);
+    MULTIPLY(.rows = n, .cols = n, .depth = n, .out = v.scratch, .left = plain(v.result), .right = v.cov,
+             .gemm = f->gemm);
     EACH (i, n) copy_exactly(n, out + i * n, row(v.scratch, i));
 }
 
@@ -139,5 +144,6 @@ void fast_write_gains(const fast_path *f, const window *w, idx i, const double *
     find_gain(f, n, p, &v, stage_in(w, slot_of(w, i), n, p), w->cells + i * p);
     filter_cov(f, n, p, &v, false);
     archive a = {out, false, false};
-    walk_matrix(&a, n, n, v.cov), walk_matrix(&a, p, n + p, v.gain), walk_numbers(&a, p, v.precision), walk_matrix(&a, p, n, v.scaled);
+    walk_matrix(&a, n, n, v.cov), walk_matrix(&a, p, n + p, v.gain), walk_numbers(&a, p, v.precision),
+        walk_matrix(&a, p, n, v.scaled);
 }

@@ -39,9 +39,9 @@ struct fast_path {
     double *cell_noise; /* (p) of a constant model: what noise leaves of each cell's variance, given the others */
     mat noise_work;     /* (p + 1, p) */
     sparse transition, transition_transposed;
-    bool frozen;  /* the covariance has converged */
-    bool tabled;  /* and the workspace has its gain and table */
-    double frozen_constant; /* log det 2πF */
+    bool frozen;                      /* the covariance has converged */
+    bool tabled;                      /* and the workspace has its gain and table */
+    double frozen_constant;           /* log det 2πF */
     bool gain_known, adjoint_settled; /* backward: what the last step left can serve again */
 };
 
@@ -52,11 +52,11 @@ typedef struct {
     double *floor;      /* (n) a variance below this counts as zero; see fast_find_floor */
     mat cov;            /* (n, n) P */
     /* One step. F = Λ D Λ' is the cells' covariance; a missing cell has zero precision and gain. */
-    mat spread;        /* (p, n) C P; for the filtered moments, Λ⁻¹ C P */
-    mat cells;         /* (p, m) Cov(cell, (x⁺, y)) given the earlier cells */
-    mat gain;          /* (p, m) D⁻¹ cells */
-    mat scaled, extra; /* (p, n) */
-    double *precision, *error; /* (p) D⁻¹ and Λ⁻¹ (y - C a) */
+    mat spread;                    /* (p, n) C P; for the filtered moments, Λ⁻¹ C P */
+    mat cells;                     /* (p, m) Cov(cell, (x⁺, y)) given the earlier cells */
+    mat gain;                      /* (p, m) D⁻¹ cells */
+    mat scaled, extra;             /* (p, n) */
+    double *precision, *error;     /* (p) D⁻¹ and Λ⁻¹ (y - C a) */
     double *joint, *size, *vector; /* (m) */
     mat table;                     /* (m, m) takes (a, y) to (a⁺, error) under a frozen gain */
     mat next, result, scratch;     /* (n, n) */

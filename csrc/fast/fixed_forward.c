@@ -3,16 +3,17 @@
 /* shapes.h must come first */
 #include "fast/forward.h"
 
-#define DEFINE(n, p)                                                                                              \
+#define DEFINE(n, p)                                                                                                   \
     static idx forward_##n##_##p(fast_path *f, const window *w, idx begin, idx end, deviance *total, const trace *out) \
-    {                                                                                                             \
-        return run_forward(f, n, p, w, begin, end, total, out);                                                   \
+    {                                                                                                                  \
+        return run_forward(f, n, p, w, begin, end, total, out);                                                        \
     }
 SHAPES(DEFINE)
 
 forward_kernel *fixed_forward(idx states, idx cells)
 {
-#define CHOOSE(n, p) if (states == n && cells == p) return forward_##n##_##p;
+#define CHOOSE(n, p)                                                                                                   \
+    if (states == n && cells == p) return forward_##n##_##p;
     SHAPES(CHOOSE)
     return NULL;
 }

@@ -7,7 +7,8 @@
 /* next = A P A' + Q - K F K' */
 INLINE void predict_cov(const fast_path *f, idx n, idx p, const fast_view *v, stage s)
 {
-    product explained = {n, n, p, v->next, s.noise, transposed(v->cells), v->gain, .subtract = true, .lower = true, f->gemm};
+    product explained = {n,      n, p, v->next, s.noise, transposed(v->cells), v->gain, .subtract = true, .lower = true,
+                         f->gemm};
     if (is_sparse(f)) {
         sparse_multiply(&(product){.rows = n, .cols = n, .out = v->next}, &f->transition, v->cov);
         transpose(n, n, v->scratch, v->next);
@@ -42,8 +43,8 @@ bool cells_have_enough_noise(const fast_path *f, stage s);
 
 /* Rounding errors are of the size of the largest variances so far, `high`, carried through the step. Each new variance
  * must stand clear of them. Nor may it grow so far above `low` that what was known is rounded away. */
-INLINE bool keeps_digits(const fast_path *f, idx n, idx p, const fast_view *v, stage s, const double *y,
-                         bool constant, bool filtered, bool *sized)
+INLINE bool keeps_digits(const fast_path *f, idx n, idx p, const fast_view *v, stage s, const double *y, bool constant,
+                         bool filtered, bool *sized)
 {
     if (!(constant && *sized)) propagate_rounding(n, n + p, v->size, s.noise_var, s.across, v->high);
     *sized = constant;
@@ -57,8 +58,9 @@ INLINE bool keeps_digits(const fast_path *f, idx n, idx p, const fast_view *v, s
         double variance = larger(v->floor[i], AT(v->next, i, i));
         if (RARELY(!(variance * limit >= v->size[i] && variance < v->low[i] * limit))) return false;
     }
-    if (filtered) EACH (i, n)
-        if (RARELY(!(larger(v->floor[i], AT(v->result, i, i)) * limit >= v->high[i]))) return false;
+    if (filtered)
+        EACH (i, n)
+            if (RARELY(!(larger(v->floor[i], AT(v->result, i, i)) * limit >= v->high[i]))) return false;
     return true;
 }
 
@@ -151,7 +153,8 @@ INLINE idx coast(const fast_path *f, idx n, idx p, const fast_view *v, const win
     double total = *sum, constant = f->frozen_constant;
     const window rows = *w;
     vec held[MOST_FIXED_VECTORS];
-    if (FIXED_SIZES) EACH_VECTOR (j, n) held[j / LANES] = load(v->mean + j);
+    if (FIXED_SIZES)
+        EACH_VECTOR (j, n) held[j / LANES] = load(v->mean + j);
     for (; i < end && is_regular(&rows, i, p); i++) {
         apply_table(n, p, v, row(rows.drift, i), rows.cells + i * p, held);
         const double *error = v->joint + n;

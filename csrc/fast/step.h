@@ -26,8 +26,9 @@ INLINE void put_back(idx n, mat home, mat now)
 INLINE void decorrelate_row(idx n, idx j, const fast_view *v, mat out, mat in)
 {
     if (j == 0) copy_rows(1, n, out, in);
-    else MULTIPLY(.rows = 1, .cols = n, .depth = j, .out = from(out, j, 0), .start = from(in, j, 0),
-                  .left = transposed(from(v->gain, 0, n + j)), .right = out, .subtract = true);
+    else
+        MULTIPLY(.rows = 1, .cols = n, .depth = j, .out = from(out, j, 0), .start = from(in, j, 0),
+                 .left = transposed(from(v->gain, 0, n + j)), .right = out, .subtract = true);
 }
 
 INLINE void find_gain(const fast_path *f, idx n, idx p, const fast_view *v, stage s, const double *y)
@@ -45,12 +46,14 @@ INLINE void find_gain(const fast_path *f, idx n, idx p, const fast_view *v, stag
             continue;
         }
         mat own = from(v->cells, j, 0);
-        if (j) MULTIPLY(.rows = 1, .cols = m, .depth = j, .out = own, .start = own, .left = transposed(from(v->cells, 0, n + j)),
-                        .right = v->gain, .subtract = true);
+        if (j)
+            MULTIPLY(.rows = 1, .cols = m, .depth = j, .out = own, .start = own,
+                     .left = transposed(from(v->cells, 0, n + j)), .right = v->gain, .subtract = true);
         double variance = own.at[n + j];
         v->precision[j] = 1 / variance;
         /* A short row is divided sooner than it can wait for the reciprocal. */
-        if (FIXED_SIZES && m <= 2 * LANES) EACH_VECTOR (k, m) store(&AT(v->gain, j, k), load(own.at + k) / splat(variance));
+        if (FIXED_SIZES && m <= 2 * LANES)
+            EACH_VECTOR (k, m) store(&AT(v->gain, j, k), load(own.at + k) / splat(variance));
         else scale_row(m, row(v->gain, j), v->precision[j], own.at);
     }
 }
@@ -97,7 +100,8 @@ static NOINLINE bool has_settled(idx n, mat now, mat before, const double *floor
         for (idx j = i; j >= 0; j--) {
             double change = (AT(now, i, j) - AT(before, i, j)) / tolerance;
             if (change == 0) continue;
-            double first = larger(AT(now, i, i), floor ? floor[i] : 0), second = larger(AT(now, j, j), floor ? floor[j] : 0);
+            double first = larger(AT(now, i, i), floor ? floor[i] : 0),
+                   second = larger(AT(now, j, j), floor ? floor[j] : 0);
             if (!(fabs(change / first * (change / second)) <= 1)) return false;
         }
     return true;

@@ -37,9 +37,9 @@ typedef struct {
     const char *cells;
     int64_t per_series, per_step, per_cell; /* in bytes */
     int64_t first, steps;                   /* the number of the first row, and how many there are */
-    const int64_t *starts; /* if given, series i is the rows from starts[i] up to starts[i+1] */
-    bool single;           /* floats, not doubles */
-    ka_array inputs;       /* u */
+    const int64_t *starts;                  /* if given, series i is the rows from starts[i] up to starts[i+1] */
+    bool single;                            /* floats, not doubles */
+    ka_array inputs;                        /* u */
 } ka_data;
 
 typedef enum {
@@ -91,11 +91,11 @@ typedef struct {
     ka_results out;
     int64_t first, steps; /* the steps that are reported; KA_FIXED_POINT estimates step `first` */
     int64_t lag, draws;
-    int64_t series;      /* how many there are in all */
-    bool shared;         /* all have the same gaps and the same matrices, so the same gains */
-    const double *start; /* optional: (series, KA_STATE_SIZE) begin there, not at the prior */
-    const double *later; /* the segments that follow: for KA_JOIN, and optionally for KA_SMOOTH */
-    ka_gemm *gemm;             /* optional: takes the large products */
+    int64_t series;             /* how many there are in all */
+    bool shared;                /* all have the same gaps and the same matrices, so the same gains */
+    const double *start;        /* optional: (series, KA_STATE_SIZE) begin there, not at the prior */
+    const double *later;        /* the segments that follow: for KA_JOIN, and optionally for KA_SMOOTH */
+    ka_gemm *gemm;              /* optional: takes the large products */
     int (*interrupted)(void *); /* optional: asked many times a second; nonzero stops the job */
     void *context;
 } ka_job;

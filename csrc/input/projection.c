@@ -33,10 +33,11 @@ static double factor_noise(projection *pr, const double *R, idx j)
 
 static void whiten(const projection *pr, double *cells)
 {
-    if (pr->noise_root.at) EACH (j, pr->p) {
-        idx first = j & -(idx)LANES;
-        add_scaled(pr->p - first, cells + first, -cells[j] * pr->per_std[j], &AT(pr->noise_root, j, first));
-    }
+    if (pr->noise_root.at)
+        EACH (j, pr->p) {
+            idx first = j & -(idx)LANES;
+            add_scaled(pr->p - first, cells + first, -cells[j] * pr->per_std[j], &AT(pr->noise_root, j, first));
+        }
     EACH_VECTOR (j, pr->p) store(cells + j, load(cells + j) * load(pr->per_std + j));
 }
 

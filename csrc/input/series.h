@@ -41,8 +41,10 @@ INLINE void add_known_terms(const series *s, idx t, idx size, double *out, doubl
 {
     idx k = s->model->inputs;
     const double *b = entry(s, offset, t), *B = entry(s, input, t), *u = entry(s, &s->data->inputs, t);
-    if (b) EACH (i, size) out[i] += sign * b[i];
-    if (B && u) EACH (i, size) out[i] += sign * dot(k, B + i * k, u);
+    if (b)
+        EACH (i, size) out[i] += sign * b[i];
+    if (B && u)
+        EACH (i, size) out[i] += sign * dot(k, B + i * k, u);
 }
 
 #endif

@@ -7,7 +7,8 @@ void window_open(window *w, arena *a, const ka_model *model, idx steps, bool pro
     idx n = model->states, p = projects ? n : model->outputs, m = n + p;
     *w = (window){.n = n, .p = p, .projects = projects, .source.index = -1};
     w->cells_vary = model->observation.per_step || model->obs_cov.per_step;
-    w->noise_varies = model->process_cov.per_step || model->cross_cov.per_step || (model->obs_cov.per_step && !projects);
+    w->noise_varies =
+        model->process_cov.per_step || model->cross_cov.per_step || (model->obs_cov.per_step && !projects);
     w->varies = w->cells_vary || w->noise_varies || model->transition.per_step;
     bool slotted = w->varies || projects;
     /* It should stay in the first cache, and not keep Ctrl-C waiting. */
@@ -35,14 +36,16 @@ static void scatter(const window *w, double *out, idx down, idx across, const do
 {
     idx size = stage_size(w->n, w->p);
     if (count == 1 && given == 1) {
-        EACH (i, rows) EACH (j, cols) out[i * down + j * across] = in[i * cols + j];
+        EACH (i, rows)
+            EACH (j, cols) out[i * down + j * across] = in[i * cols + j];
         return;
     }
-    EACH (i, rows) EACH (j, cols) {
-        double *to = out + i * down + j * across;
-        EACH (t, given) to[t * size] = in[t * step + i * cols + j];
-        for (idx t = given; t < count; t++) to[t * size] = 0;
-    }
+    EACH (i, rows)
+        EACH (j, cols) {
+            double *to = out + i * down + j * across;
+            EACH (t, given) to[t * size] = in[t * step + i * cols + j];
+            for (idx t = given; t < count; t++) to[t * size] = 0;
+        }
 }
 
 /* Fill `count` slots, from step t on, with the matrices that vary in time, or else with those that do not. */
@@ -73,17 +76,19 @@ static void fill_stages(window *w, idx slot, idx count, idx t, bool varying)
             scatter(w, turned.at, 1, turned.stride, in, stack->per_step, parts[k].rows, parts[k].cols, given, count);
     }
     if (varying && !w->noise_varies) return;
-    EACH (j, n + p) EACH (i, count) {
-        double *variance = &AT(s.noise, j, j) + i * size;
-        if (w->projects && j >= n) *variance = 1;
-        s.noise_var[i * size + j] = *variance;
-    }
+    EACH (j, n + p)
+        EACH (i, count) {
+            double *variance = &AT(s.noise, j, j) + i * size;
+            if (w->projects && j >= n) *variance = 1;
+            s.noise_var[i * size + j] = *variance;
+        }
 }
 
 static void fill_projected(window *w, idx slot, const projection *pr)
 {
     stage s = stage_in(w, slot, w->n, w->p);
-    EACH (i, w->n) EACH (j, w->n) AT(s.map, w->n + i, j) = AT(s.across, j, w->n + i) = AT(pr->observation, i, j);
+    EACH (i, w->n)
+        EACH (j, w->n) AT(s.map, w->n + i, j) = AT(s.across, j, w->n + i) = AT(pr->observation, i, j);
 }
 
 static void make_projection(window *w, projection *pr, idx t)
@@ -123,17 +128,20 @@ static idx read_cells(const series *s, double *out, idx first, idx count)
     if (contiguous && first + count <= s->end) {
         copy_exactly(total, out, (const double *)row_of(s, first));
     } else {
-        EACH (i, count) EACH (j, p) out[i * p + j] = datum(s, first + i, j);
+        EACH (i, count)
+            EACH (j, p) out[i * p + j] = datum(s, first + i, j);
     }
     vec infinite = splat(0);
     EACH_VECTOR (k, total) infinite = pick(magnitude(load(out + k)) > splat(DBL_MAX), splat(1), infinite);
-    if (sum_lanes(infinite) != 0) EACH (k, total)
-        if (isinf(out[k])) return first + k / p;
+    if (sum_lanes(infinite) != 0)
+        EACH (k, total)
+            if (isinf(out[k])) return first + k / p;
     const double *offset = entry(s, &model->obs_offset, first);
     if (model->obs_input.data || model->obs_offset.per_step) {
         EACH (i, count) add_known_terms(s, first + i, p, out + i * p, -1, &model->obs_offset, &model->obs_input);
     } else if (offset) {
-        EACH (j, p) EACH (i, count) out[i * p + j] -= offset[j];
+        EACH (j, p)
+            EACH (i, count) out[i * p + j] -= offset[j];
     }
     return -1;
 }
@@ -164,7 +172,8 @@ idx window_load(window *w, idx first, idx count)
     w->count = count;
     if (w->drift.stride) {
         clear_rows(count, w->n, w->drift);
-        EACH (i, count) add_known_terms(s, first + i, w->n, row(w->drift, i), 1, &s->model->state_offset, &s->model->state_input);
+        EACH (i, count)
+            add_known_terms(s, first + i, w->n, row(w->drift, i), 1, &s->model->state_offset, &s->model->state_input);
     }
     if (w->slots && w->filled <= count) {
         fill_stages(w, w->filled, count + 1 - w->filled, 0, false);

@@ -21,7 +21,7 @@ typedef struct {
     int32_t *slots;   /* (count) each step's stage; NULL if all use slot 0 */
     double *rest;     /* (count) what the projection left of -2 log density; NULL without one */
 
-    idx filled; /* the slots that have their constant matrices */
+    idx filled;  /* the slots that have their constant matrices */
     double *raw; /* (outputs) a row before its projection */
     projection complete, gappy;
 } window;
@@ -33,6 +33,9 @@ bool window_begin(window *w, series source);
 idx window_load(window *w, idx first, idx count);
 
 INLINE idx slot_of(const window *w, idx i) { return w->slots ? w->slots[i] : 0; }
-INLINE stage stage_in(const window *w, idx slot, idx n, idx p) { return stage_at(w->stages + slot * stage_size(n, p), n, p); }
+INLINE stage stage_in(const window *w, idx slot, idx n, idx p)
+{
+    return stage_at(w->stages + slot * stage_size(n, p), n, p);
+}
 
 #endif

@@ -25,21 +25,26 @@ static void gather(const tile *t, const ka_array *stack, idx step, idx rows, idx
 {
     EACH (lane, stack->per_series ? LANES : 1) {
         const double *in = entry(&t->source[lane], stack, step);
-        EACH (i, rows) EACH (j, cols) {
-            double value = in ? in[i * cols + j] : 0;
-            if (stack->per_series) LANE(out[i * down + j * across], lane) = value;
-            else out[i * down + j * across] = splat(value);
-        }
+        EACH (i, rows)
+            EACH (j, cols) {
+                double value = in ? in[i * cols + j] : 0;
+                if (stack->per_series) LANE(out[i * down + j * across], lane) = value;
+                else out[i * down + j * across] = splat(value);
+            }
     }
 }
 
-static bool offsets_vary(const ka_model *model) { return model->state_offset.per_step || model->obs_offset.per_step || model->inputs; }
+static bool offsets_vary(const ka_model *model)
+{
+    return model->state_offset.per_step || model->obs_offset.per_step || model->inputs;
+}
 
 static NOINLINE void read_coefficients(tile *t, idx step, bool varying)
 {
     const ka_model *model = &t->job->model;
     idx n = t->n, p = t->p, m = n + p;
-#define READ(name, ...) if ((model->name.per_step != 0) == varying) gather(t, &model->name, step, __VA_ARGS__)
+#define READ(name, ...)                                                                                                \
+    if ((model->name.per_step != 0) == varying) gather(t, &model->name, step, __VA_ARGS__)
     if (!t->table) {
         READ(transition, n, n, t->map, n, 1);
         READ(observation, p, n, t->map + n * n, n, 1);
@@ -48,20 +53,22 @@ static NOINLINE void read_coefficients(tile *t, idx step, bool varying)
         READ(cross_cov, n, p, t->noise + n * m, 1, m);
     }
 #undef READ
-    if (offsets_vary(model) == varying) EACH (lane, LANES) {
-        double *drift = (double *)t->work;
-        EACH (i, m) drift[i] = 0;
-        add_known_terms(&t->source[lane], step, n, drift, 1, &model->state_offset, &model->state_input);
-        add_known_terms(&t->source[lane], step, p, drift + n, 1, &model->obs_offset, &model->obs_input);
-        EACH (i, m) LANE(t->drift[i], lane) = drift[i];
-    }
+    if (offsets_vary(model) == varying)
+        EACH (lane, LANES) {
+            double *drift = (double *)t->work;
+            EACH (i, m) drift[i] = 0;
+            add_known_terms(&t->source[lane], step, n, drift, 1, &model->state_offset, &model->state_input);
+            add_known_terms(&t->source[lane], step, p, drift + n, 1, &model->obs_offset, &model->obs_input);
+            EACH (i, m) LANE(t->drift[i], lane) = drift[i];
+        }
 }
 
 void tile_begin(tile *t) { read_coefficients(t, 0, false); }
 
 static bool matrices_vary(const ka_model *m)
 {
-    return m->transition.per_step || m->observation.per_step || m->process_cov.per_step || m->obs_cov.per_step || m->cross_cov.per_step;
+    return m->transition.per_step || m->observation.per_step || m->process_cov.per_step || m->obs_cov.per_step ||
+           m->cross_cov.per_step;
 }
 
 /* A step's numbers: a vector for each where they are the lanes' own, and else one for all. */
@@ -75,7 +82,8 @@ INLINE step_view view_step(const tile *t, idx n, idx p, const bool shared, idx s
 {
     idx unit = shared ? 1 : LANES;
     const double *gains = shared ? t->table + step * gains_size(n, p) : (const double *)(record + n + p);
-    step_view s = {(const double *)t->map, (const double *)(t->map + (shared ? 0 : n * n)), gains, gains + n * n * unit};
+    step_view s = {(const double *)t->map, (const double *)(t->map + (shared ? 0 : n * n)), gains,
+                   gains + n * n * unit};
     if (shared) {
         s.transition = entry(t->source, &t->job->model.transition, step);
         s.observation = entry(t->source, &t->job->model.observation, step);
@@ -85,7 +93,10 @@ INLINE step_view view_step(const tile *t, idx n, idx p, const bool shared, idx s
     return s;
 }
 
-INLINE mask active_at(vec begin, vec end, idx step) { return (splat((double)step) >= begin) & (splat((double)step) < end); }
+INLINE mask active_at(vec begin, vec end, idx step)
+{
+    return (splat((double)step) >= begin) & (splat((double)step) < end);
+}
 
 INLINE vec as_vector(const idx *steps)
 {
@@ -97,14 +108,14 @@ INLINE vec as_vector(const idx *steps)
 INLINE vec read_cell(const tile *t, idx step, idx cell)
 {
     vec y = splat(0);
-    UNROLL for (int lane = 0; lane < LANES; lane++) LANE(y, lane) = datum(&t->source[lane], step, cell);
+    UNROLLED (lane, LANES) LANE(y, lane) = datum(&t->source[lane], step, cell);
     return y;
 }
 
 /* Write `count` entries as row `step` of each active lane's part of a result. */
 INLINE void write_row(const tile *t, double *result, idx step, idx count, const vec *values)
 {
-    UNROLL for (int lane = 0; lane < LANES; lane++) {
+    UNROLLED (lane, LANES) {
         if (step < t->begin[lane] || step >= t->end[lane]) continue;
         double *out = result + (t->source[lane].index * t->job->steps + step) * count;
         EACH (i, count) out[i] = ((const double *)values)[i * LANES + lane];
@@ -120,16 +131,20 @@ INLINE void write_cov(const tile *t, idx n, idx step, const vec *cov)
     write_row(t, t->job->out.var, step, n, variances);
 }
 
-INLINE void require(tile *t, mask active, mask holds) { *t->lost = pick(active, pick(holds, *t->lost, splat(1)), *t->lost); }
+INLINE void require(tile *t, mask active, mask holds)
+{
+    *t->lost = pick(active, pick(holds, *t->lost, splat(1)), *t->lost);
+}
 
 /* out (rows, cols) = left (rows, depth) right', where right is (cols, depth) */
 INLINE void times_transposed(idx rows, idx cols, idx depth, vec *out, const vec *left, const vec *right)
 {
-    EACH (i, rows) EACH (j, cols) {
-        vec sum = left[i * depth] * right[j * depth];
-        for (idx k = 1; k < depth; k++) sum = add_mul(sum, left[i * depth + k], right[j * depth + k]);
-        out[i * cols + j] = sum;
-    }
+    EACH (i, rows)
+        EACH (j, cols) {
+            vec sum = left[i * depth] * right[j * depth];
+            for (idx k = 1; k < depth; k++) sum = add_mul(sum, left[i * depth + k], right[j * depth + k]);
+            out[i * cols + j] = sum;
+        }
 }
 
 static NOINLINE void take_logarithms(tile *t)
@@ -149,7 +164,8 @@ INLINE void step_cov(tile *t, idx n, idx p, idx step, mask active, const vec *y,
     const idx m = n + p;
     const vec limit = splat(t->limit), *G = t->map;
     vec *P = gains, *gain = P + n * n, *precision = gain + p * m, *filter_gain = precision + p;
-    vec spread[MOST_JOINT * MOST_STATES], joint[MOST_JOINT * MOST_JOINT], size[MOST_JOINT], filtered[MOST_STATES * MOST_STATES];
+    vec spread[MOST_JOINT * MOST_STATES], joint[MOST_JOINT * MOST_JOINT], size[MOST_JOINT],
+        filtered[MOST_STATES * MOST_STATES];
     EACH (i, n * n) filtered[i] = P[i] = t->cov[i];
     times_transposed(m, n, n, spread, G, P);
     EACH (i, m) {
@@ -172,16 +188,23 @@ INLINE void step_cov(tile *t, idx n, idx p, idx step, mask active, const vec *y,
         *t->product *= pick(seen, variance, splat(1));
         EACH (i, m) gain[j * m + i] = joint[c * m + i] * precision[j];
         EACH (i, m)
-            if (i < n || i > c) EACH (k, i + 1)
-                if (k < n || k > c) joint[k * m + i] = joint[i * m + k] = sub_mul(joint[i * m + k], gain[j * m + i], joint[c * m + k]);
+            if (i < n || i > c)
+                EACH (k, i + 1)
+                    if (k < n || k > c)
+                        joint[k * m + i] = joint[i * m + k] =
+                            sub_mul(joint[i * m + k], gain[j * m + i], joint[c * m + k]);
         if (!reports || t->job->verb != KA_FILTER) continue;
         EACH (i, n) {
             filter_gain[j * n + i] = spread[c * n + i] * precision[j];
-            for (idx k = c + 1; k < m; k++) spread[k * n + i] = sub_mul(spread[k * n + i], gain[j * m + k], spread[c * n + i]);
-            EACH (k, i + 1) filtered[k * n + i] = filtered[i * n + k] = sub_mul(filtered[i * n + k], filter_gain[j * n + i], spread[c * n + k]);
+            for (idx k = c + 1; k < m; k++)
+                spread[k * n + i] = sub_mul(spread[k * n + i], gain[j * m + k], spread[c * n + i]);
+            EACH (k, i + 1)
+                filtered[k * n + i] = filtered[i * n + k] =
+                    sub_mul(filtered[i * n + k], filter_gain[j * n + i], spread[c * n + k]);
         }
     }
-    if (RARELY(sum_lanes(pick((*t->product > splat(1e-60)) & (*t->product < splat(1e60)), splat(0), splat(1))) != 0)) take_logarithms(t);
+    if (RARELY(sum_lanes(pick((*t->product > splat(1e-60)) & (*t->product < splat(1e60)), splat(0), splat(1))) != 0))
+        take_logarithms(t);
     if (reports) write_cov(t, n, step, filtered);
     EACH (i, n) {
         vec variance = joint[i * m + i];
@@ -194,11 +217,11 @@ INLINE void step_cov(tile *t, idx n, idx p, idx step, mask active, const vec *y,
 }
 
 /* out (rows) = start + matrix (rows, n) x */
-#define APPLY(out, rows, start, part, x)                              \
-    EACH (i, rows) {                                                  \
-        vec sum = (start)[i];                                         \
-        EACH (k, n) sum = add_mul(sum, GET(part, i * n + k), (x)[k]); \
-        (out)[i] = sum;                                               \
+#define APPLY(out, rows, start, part, x)                                                                               \
+    EACH (i, rows) {                                                                                                   \
+        vec sum = (start)[i];                                                                                          \
+        EACH (k, n) sum = add_mul(sum, GET(part, i * n + k), (x)[k]);                                                  \
+        (out)[i] = sum;                                                                                                \
     }
 
 INLINE void forward(tile *t, idx n, idx p, const bool shared, idx first, idx last)
@@ -212,13 +235,15 @@ INLINE void forward(tile *t, idx n, idx p, const bool shared, idx first, idx las
     for (idx step = first; step < last; step++) {
         if (reads) read_coefficients(t, step, true);
         mask active = active_at(begin, end, step);
-        vec *record = t->tape + (smooths ? step * lanes_tape_size(n, p, shared) : 0), *mean = record, *weighted = record + n;
+        vec *record = t->tape + (smooths ? step * lanes_tape_size(n, p, shared) : 0), *mean = record,
+            *weighted = record + n;
         EACH (j, p) y[j] = read_cell(t, step, j);
         if (!shared) step_cov(t, n, p, step, active, y, record + n + p, varies, reports);
         step_view s = view_step(t, n, p, shared, step, record);
         EACH (i, n) estimate[i] = mean[i] = t->mean[i];
         if (s.transition) APPLY(joint, n, t->drift, transition, mean)
-        else EACH (i, n) joint[i] = t->drift[i];
+        else
+            EACH (i, n) joint[i] = t->drift[i];
         APPLY(joint + n, p, t->drift + n, observation, mean)
         EACH (j, p) {
             vec error = pick(active & (y[j] == y[j]), y[j] - joint[n + j], splat(0));
@@ -226,7 +251,8 @@ INLINE void forward(tile *t, idx n, idx p, const bool shared, idx first, idx las
             *t->sum = add_mul(*t->sum, error, weighted[j]);
             EACH (i, m)
                 if (i < n || i > n + j) joint[i] = add_mul(joint[i], error, GET(gain, j * m + i));
-            if (reports && job->verb == KA_FILTER) EACH (i, n) estimate[i] = add_mul(estimate[i], error, GET(filter_gain, j * n + i));
+            if (reports && job->verb == KA_FILTER)
+                EACH (i, n) estimate[i] = add_mul(estimate[i], error, GET(filter_gain, j * n + i));
         }
         if (reports) write_row(t, job->out.mean, step, n, estimate);
         EACH (i, n) t->mean[i] = pick(active, joint[i], mean[i]);
@@ -252,11 +278,12 @@ INLINE void smooth_cov(tile *t, idx n, idx p, idx step, mask active, const vec *
     }
     times_transposed(n, n, n, half, turned, N);
     times_transposed(n, n, n, whole, half, turned);
-    EACH (i, n) EACH (k, i + 1) {
-        vec sum = whole[i * n + k];
-        EACH (j, p) sum = add_mul(sum, white[j * n + i] * precision[j], white[j * n + k]);
-        N[i * n + k] = N[k * n + i] = pick(active, sum, N[i * n + k]);
-    }
+    EACH (i, n)
+        EACH (k, i + 1) {
+            vec sum = whole[i * n + k];
+            EACH (j, p) sum = add_mul(sum, white[j * n + i] * precision[j], white[j * n + k]);
+            N[i * n + k] = N[k * n + i] = pick(active, sum, N[i * n + k]);
+        }
     times_transposed(n, n, n, half, P, N);
     times_transposed(n, n, n, whole, half, P);
     EACH (i, n) {
@@ -289,7 +316,8 @@ INLINE void backward(tile *t, idx n, idx p, const bool shared, idx first, idx la
         }
         EACH (k, n) {
             vec sum = splat(0);
-            if (s.transition) EACH (i, n) sum = add_mul(sum, GET(transition, i * n + k), joint[i]);
+            if (s.transition)
+                EACH (i, n) sum = add_mul(sum, GET(transition, i * n + k), joint[i]);
             EACH (j, p) sum = add_mul(sum, GET(observation, j * n + k), joint[n + j]);
             t->adjoint[k] = pick(active, sum, joint[k]);
         }
@@ -299,23 +327,27 @@ INLINE void backward(tile *t, idx n, idx p, const bool shared, idx first, idx la
     }
 }
 
-#define DEFINE(pass, N, P)                                                    \
-    static NOINLINE void pass##_##N##_##P(tile *t, idx first, idx end) \
-    {                                                                         \
-        if (t->table) pass(t, N, P, true, first, end);                       \
-        else pass(t, N, P, false, first, end);                               \
+#define DEFINE(pass, N, P)                                                                                             \
+    static NOINLINE void pass##_##N##_##P(tile *t, idx first, idx end)                                                 \
+    {                                                                                                                  \
+        if (t->table) pass(t, N, P, true, first, end);                                                                 \
+        else pass(t, N, P, false, first, end);                                                                         \
     }
 #define DEFINE_BOTH(N, P) DEFINE(forward, N, P) DEFINE(backward, N, P)
 SHAPES(DEFINE_BOTH)
 
 void lanes_forward(tile *t, idx first, idx end)
 {
-#define CHOOSE_FORWARD(N, P) if (t->n == N && t->p == P) forward_##N##_##P(t, first, end); else
+#define CHOOSE_FORWARD(N, P)                                                                                           \
+    if (t->n == N && t->p == P) forward_##N##_##P(t, first, end);                                                      \
+    else
     SHAPES(CHOOSE_FORWARD) forward(t, t->n, t->p, true, first, end);
 }
 
 void lanes_backward(tile *t, idx first, idx end)
 {
-#define CHOOSE_BACKWARD(N, P) if (t->n == N && t->p == P) backward_##N##_##P(t, first, end); else
+#define CHOOSE_BACKWARD(N, P)                                                                                          \
+    if (t->n == N && t->p == P) backward_##N##_##P(t, first, end);                                                     \
+    else
     SHAPES(CHOOSE_BACKWARD) backward(t, t->n, t->p, true, first, end);
 }

@@ -39,21 +39,21 @@ INLINE void reflect_vectors(reflection r, mat sources, idx j, const int vectors)
 {
     vec sum[4], step[4];
     mat m = from(sources, 0, j);
-    UNROLL for (int v = 0; v < vectors; v++) sum[v] = splat(r.x[0]) * load(m.at + v * LANES);
+    UNROLLED (v, vectors) sum[v] = splat(r.x[0]) * load(m.at + v * LANES);
     for (idx i = 1; i < r.rows; i++)
-        UNROLL for (int v = 0; v < vectors; v++) sum[v] = add_mul(sum[v], splat(r.x[i]), load(row(m, i) + v * LANES));
-    UNROLL for (int v = 0; v < vectors; v++) {
+        UNROLLED (v, vectors) sum[v] = add_mul(sum[v], splat(r.x[i]), load(row(m, i) + v * LANES));
+    UNROLLED (v, vectors) {
         sum[v] *= splat(r.per_norm);
         step[v] = add_mul(sum[v], splat(r.sign), load(row(m, r.pivot) + v * LANES)) * splat(r.per_gap);
     }
     for (idx i = 1; i < r.rows; i++) {
         idx source = i == r.pivot ? 0 : i;
-        UNROLL for (int v = 0; v < vectors; v++) {
+        UNROLLED (v, vectors) {
             vec rest = sub_mul(load(row(m, source) + v * LANES), splat(r.x[source]), step[v]);
             store(row(m, i) + v * LANES, pick(counting(j + v * LANES) == splat((double)r.col), splat(0), rest));
         }
     }
-    UNROLL for (int v = 0; v < vectors; v++) store(m.at + v * LANES, sum[v]);
+    UNROLLED (v, vectors) store(m.at + v * LANES, sum[v]);
 }
 
 double reflect(idx rows, mat sources, idx col, idx first, idx end, double negligible, double *work)
@@ -70,7 +70,8 @@ double reflect(idx rows, mat sources, idx col, idx first, idx end, double neglig
     if (RARELY(!(largest > 1e-100 && largest < 1e100))) {
         unit = largest > 1e-290 ? largest : 0;
         largest = 1, squares = 0;
-        if (unit != 0) EACH (i, rows) work[i] /= unit, squares += work[i] * work[i];
+        if (unit != 0)
+            EACH (i, rows) work[i] /= unit, squares += work[i] * work[i];
     }
     double norm = sqrt(squares);
     if (norm * unit <= negligible) {

@@ -8,27 +8,31 @@ enum { TILE_VECTORS = LANES == 8 ? 4 : 3, BLAS_PANEL = 128 };
 INLINE void tile(const product *p, idx i, idx j, const int rows, const int vectors)
 {
     vec sums[8][TILE_VECTORS];
-    UNROLL for (int r = 0; r < rows; r++) UNROLL for (int v = 0; v < vectors; v++) sums[r][v] = splat(0);
+    UNROLLED (r, rows)
+        UNROLLED (v, vectors) sums[r][v] = splat(0);
     const idx down = p->left.down, across = p->left.across, stride = p->right.stride;
     const double *left = p->left.at + i * down, *right = p->right.at + j;
     for (idx k = p->depth; k > 0; k--, left += across, right += stride) {
-        UNROLL for (int r = 0; r < rows; r++) {
+        UNROLLED (r, rows) {
             vec weight = splat(left[r * down]);
-            UNROLL for (int v = 0; v < vectors; v++) sums[r][v] = add_mul(sums[r][v], weight, load(right + v * LANES));
+            UNROLLED (v, vectors) sums[r][v] = add_mul(sums[r][v], weight, load(right + v * LANES));
         }
     }
     const mat out = from(p->out, i, j);
     if (p->start.at) {
         const vec sign = splat(p->subtract ? -1 : 1);
         const mat start = from(p->start, i, j);
-        UNROLL for (int r = 0; r < rows; r++) UNROLL for (int v = 0; v < vectors; v++)
-            sums[r][v] = add_mul(load(&AT(start, r, v * LANES)), sign, sums[r][v]);
+        UNROLLED (r, rows)
+            UNROLLED (v, vectors) sums[r][v] = add_mul(load(&AT(start, r, v * LANES)), sign, sums[r][v]);
     } else if (p->subtract) {
-        UNROLL for (int r = 0; r < rows; r++) UNROLL for (int v = 0; v < vectors; v++) sums[r][v] = -sums[r][v];
+        UNROLLED (r, rows)
+            UNROLLED (v, vectors) sums[r][v] = -sums[r][v];
     }
-    UNROLL for (int r = 0; r < rows; r++) UNROLL for (int v = 0; v < vectors; v++) store(&AT(out, r, v * LANES), sums[r][v]);
-    if (p->prefetch) UNROLL for (int r = 0; r < rows; r++) UNROLL for (int v = 0; v < vectors * LANES; v += 8)
-        PREFETCH(p->prefetch + (i + r) * p->cols + j + v);
+    UNROLLED (r, rows)
+        UNROLLED (v, vectors) store(&AT(out, r, v * LANES), sums[r][v]);
+    if (p->prefetch)
+        UNROLLED (r, rows)
+            UNROLLED (line, (vectors * LANES + 7) / 8) PREFETCH(p->prefetch + (i + r) * p->cols + j + 8 * line);
 }
 
 /* The rows from i up to `end`, in one strip of columns. A tile has as many sums as the registers hold. */
@@ -87,7 +91,7 @@ void multiply_tiled(const product *p)
 
 INLINE void load_transposed(vec *block, mat in)
 {
-    UNROLL for (int r = 0; r < LANES; r++) block[r] = load(row(in, r));
+    UNROLLED (r, LANES) block[r] = load(row(in, r));
     transpose_lanes(block);
 }
 
@@ -95,7 +99,7 @@ INLINE void transpose_block(mat out, mat in)
 {
     vec block[LANES];
     load_transposed(block, in);
-    UNROLL for (int r = 0; r < LANES; r++) store(row(out, r), block[r]);
+    UNROLLED (r, LANES) store(row(out, r), block[r]);
 }
 
 void transpose(idx rows, idx cols, mat out, mat in)
@@ -111,8 +115,7 @@ void mirror_tiled(idx n, mat m)
         vec block[LANES];
         mat corner = from(m, j, j);
         load_transposed(block, corner);
-        UNROLL for (int r = 0; r < LANES; r++)
-            store(row(corner, r), pick(counting(0) > splat(r), block[r], load(row(corner, r))));
+        UNROLLED (r, LANES) store(row(corner, r), pick(counting(0) > splat(r), block[r], load(row(corner, r))));
         for (idx i = j + LANES; i < n; i += LANES) transpose_block(from(m, j, i), from(m, i, j));
     }
 }

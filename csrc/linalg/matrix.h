@@ -16,8 +16,8 @@
 #else
 #define FOR for
 #endif
-#define EACH(i, count) FOR (idx i = 0, i##_end = (count); i < i##_end; i++)
-#define EACH_VECTOR(j, count) FOR (idx j = 0, j##_end = (count); j < j##_end; j += LANES)
+#define EACH(i, count) FOR(idx i = 0, i##_end = (count); i < i##_end; i++)
+#define EACH_VECTOR(j, count) FOR(idx j = 0, j##_end = (count); j < j##_end; j += LANES)
 
 typedef struct {
     double *at;
@@ -48,8 +48,8 @@ typedef struct {
     weights left;
     mat right;
     bool subtract;
-    bool lower;    /* the result is symmetric: the lower triangle is enough */
-    ka_gemm *gemm; /* optional */
+    bool lower;             /* the result is symmetric: the lower triangle is enough */
+    ka_gemm *gemm;          /* optional */
     const double *prefetch; /* optional: (rows, cols) numbers to bring into the cache meanwhile */
 } product;
 
@@ -60,18 +60,19 @@ void transpose(idx rows, idx cols, mat out, mat in);
 
 INLINE void multiply_unrolled(product p)
 {
-    EACH (i, p.rows) EACH_VECTOR (j, p.cols) {
-        vec sums[2] = {p.start.at ? load(&AT(p.start, i, j)) : splat(0), splat(0)}; /* two halve the latency */
-        idx chains = p.depth > 3 ? 2 : 1;
-        EACH (k, p.depth) {
-            bool flip = p.left.symmetric && k > i;
-            vec a = splat(p.left.at[(flip ? k : i) * p.left.down + (flip ? i : k) * p.left.across]);
-            vec b = load(&AT(p.right, k, j)), *sum = &sums[k % chains];
-            bool fresh = k < chains && (k || !p.start.at);
-            *sum = fresh ? (p.subtract ? -a : a) * b : p.subtract ? sub_mul(*sum, a, b) : add_mul(*sum, a, b);
+    EACH (i, p.rows)
+        EACH_VECTOR (j, p.cols) {
+            vec sums[2] = {p.start.at ? load(&AT(p.start, i, j)) : splat(0), splat(0)}; /* two halve the latency */
+            idx chains = p.depth > 3 ? 2 : 1;
+            EACH (k, p.depth) {
+                bool flip = p.left.symmetric && k > i;
+                vec a = splat(p.left.at[(flip ? k : i) * p.left.down + (flip ? i : k) * p.left.across]);
+                vec b = load(&AT(p.right, k, j)), *sum = &sums[k % chains];
+                bool fresh = k < chains && (k || !p.start.at);
+                *sum = fresh ? (p.subtract ? -a : a) * b : p.subtract ? sub_mul(*sum, a, b) : add_mul(*sum, a, b);
+            }
+            store(&AT(p.out, i, j), chains == 2 ? sums[0] + sums[1] : sums[0]);
         }
-        store(&AT(p.out, i, j), chains == 2 ? sums[0] + sums[1] : sums[0]);
-    }
 }
 
 /* A single row of at most two vectors: a call would cost more than the work. */
@@ -79,13 +80,17 @@ INLINE void multiply_short_row(product p, const int vectors)
 {
     vec sums[2][2] = {{splat(0), splat(0)}, {splat(0), splat(0)}};
     idx k = 0;
-    for (; k + 1 < p.depth; k += 2) UNROLL for (int half = 0; half < 2; half++) UNROLL for (int v = 0; v < vectors; v++)
-        sums[half][v] = add_mul(sums[half][v], splat(p.left.at[(k + half) * p.left.across]), load(&AT(p.right, k + half, v * LANES)));
-    UNROLL for (int v = 0; v < vectors; v++) {
-        if (k < p.depth) sums[0][v] = add_mul(sums[0][v], splat(p.left.at[k * p.left.across]), load(&AT(p.right, k, v * LANES)));
+    for (; k + 1 < p.depth; k += 2)
+        UNROLLED (half, 2)
+            UNROLLED (v, vectors)
+                sums[half][v] = add_mul(sums[half][v], splat(p.left.at[(k + half) * p.left.across]),
+                                        load(&AT(p.right, k + half, v * LANES)));
+    UNROLLED (v, vectors) {
+        if (k < p.depth)
+            sums[0][v] = add_mul(sums[0][v], splat(p.left.at[k * p.left.across]), load(&AT(p.right, k, v * LANES)));
         sums[0][v] += sums[1][v];
     }
-    UNROLL for (int v = 0; v < vectors; v++) {
+    UNROLLED (v, vectors) {
         vec start = p.start.at ? load(p.start.at + v * LANES) : splat(0);
         store(p.out.at + v * LANES, p.subtract ? start - sums[0][v] : start + sums[0][v]);
     }
@@ -95,7 +100,8 @@ INLINE void multiply(product p)
 {
     if (FIXED_SIZES) multiply_unrolled(p);
     else if (!(IS_CONSTANT(p.rows) && p.rows == 1) || p.cols > 2 * LANES)
-        multiply_tiled(&(product){p.rows, p.cols, p.depth, p.out, p.start, p.left, p.right, p.subtract, p.lower, p.gemm, p.prefetch});
+        multiply_tiled(&(product){p.rows, p.cols, p.depth, p.out, p.start, p.left, p.right, p.subtract, p.lower, p.gemm,
+                                  p.prefetch});
     else if (p.cols > LANES) multiply_short_row(p, 2);
     else if (p.cols > 0) multiply_short_row(p, 1);
 }
@@ -110,12 +116,14 @@ INLINE void mirror(idx n, mat m)
 
 INLINE void copy_rows(idx rows, idx cols, mat out, mat in)
 {
-    EACH (i, rows) EACH_VECTOR (j, cols) store(&AT(out, i, j), load(&AT(in, i, j)));
+    EACH (i, rows)
+        EACH_VECTOR (j, cols) store(&AT(out, i, j), load(&AT(in, i, j)));
 }
 
 INLINE void clear_rows(idx rows, idx cols, mat out)
 {
-    EACH (i, rows) EACH_VECTOR (j, cols) store(&AT(out, i, j), splat(0));
+    EACH (i, rows)
+        EACH_VECTOR (j, cols) store(&AT(out, i, j), splat(0));
 }
 
 INLINE void scale_row(idx cols, double *out, double scale, const double *in)
@@ -153,7 +161,8 @@ INLINE void copy_exactly(idx count, double *out, const double *in)
 INLINE void pack_symmetric(idx n, double *out, mat in)
 {
     if (FIXED_SIZES) {
-        EACH (i, n) EACH (j, n) out[i * n + j] = AT(in, most(i, j), least(i, j));
+        EACH (i, n)
+            EACH (j, n) out[i * n + j] = AT(in, most(i, j), least(i, j));
     } else {
         EACH (i, n) copy_exactly(n, out + i * n, row(in, i));
     }
@@ -161,8 +170,9 @@ INLINE void pack_symmetric(idx n, double *out, mat in)
 
 INLINE void unpack(idx rows, idx cols, mat out, const double *in)
 {
-    EACH (i, rows) EACH_VECTOR (j, cols)
-        store(&AT(out, i, j), cols - j < LANES ? load_some(in + i * cols + j, cols - j) : load(in + i * cols + j));
+    EACH (i, rows)
+        EACH_VECTOR (j, cols)
+            store(&AT(out, i, j), cols - j < LANES ? load_some(in + i * cols + j, cols - j) : load(in + i * cols + j));
 }
 
 #endif

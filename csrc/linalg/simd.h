@@ -32,10 +32,12 @@ typedef int64_t idx;
 #define UNROLL
 #endif
 
+#define UNROLLED(i, count) UNROLL for (int i = 0; i < (count); i++)
+
 #if LANES == 1
 typedef double vec;
 typedef int64_t mask;
-#define LANE(v, i) (v)
+#define LANE(v, i) (&(v))[0 * (i)]
 INLINE vec splat(double x) { return x; }
 INLINE vec pick(mask which, vec yes, vec no) { return which ? yes : no; }
 INLINE vec magnitude(vec v) { return fabs(v); }
@@ -77,13 +79,15 @@ INLINE void store_some(double *to, idx count, vec v) { _mm512_mask_storeu_pd(to,
 INLINE vec load_some(const double *from, idx count)
 {
     vec v = splat(0);
-    UNROLL for (int i = 0; i < LANES; i++) if (i < count) LANE(v, i) = from[i];
+    UNROLLED (i, LANES)
+        if (i < count) LANE(v, i) = from[i];
     return v;
 }
 
 INLINE void store_some(double *to, idx count, vec v)
 {
-    UNROLL for (int i = 0; i < LANES; i++) if (i < count) to[i] = LANE(v, i);
+    UNROLLED (i, LANES)
+        if (i < count) to[i] = LANE(v, i);
 }
 #endif
 
@@ -98,9 +102,9 @@ INLINE double sum_lanes(vec v)
 {
     double parts[LANES];
     store(parts, v);
-    UNROLL for (int half = LANES / 2; half; half /= 2) {
-        UNROLL for (int i = 0; i < half; i++) parts[i] += parts[i + half];
-    }
+    UNROLLED (i, LANES / 2) parts[i] += parts[i + LANES / 2];
+    UNROLLED (i, LANES / 4) parts[i] += parts[i + LANES / 4];
+    UNROLLED (i, LANES / 8) parts[i] += parts[i + LANES / 8];
     return parts[0];
 }
 
@@ -113,11 +117,12 @@ INLINE double sum_lanes(vec v)
 /* Transpose LANES vectors, by exchanging the off-diagonal blocks at each scale. */
 INLINE void transpose_lanes(vec *v)
 {
-#define EXCHANGE(scale, low, high)                            \
-    UNROLL for (int i = 0; i < LANES; i++) if (!(i & scale)) { \
-        vec a = v[i], b = v[i + scale];                       \
-        v[i] = low, v[i + scale] = high;                      \
-    }
+#define EXCHANGE(scale, low, high)                                                                                     \
+    UNROLLED (i, LANES)                                                                                                \
+        if (!(i & scale)) {                                                                                            \
+            vec a = v[i], b = v[i + scale];                                                                            \
+            v[i] = low, v[i + scale] = high;                                                                           \
+        }
 #if LANES == 8
     EXCHANGE(1, SHUFFLE(a, b, 0, 8, 2, 10, 4, 12, 6, 14), SHUFFLE(a, b, 1, 9, 3, 11, 5, 13, 7, 15))
     EXCHANGE(2, SHUFFLE(a, b, 0, 1, 8, 9, 4, 5, 12, 13), SHUFFLE(a, b, 2, 3, 10, 11, 6, 7, 14, 15))

@@ -19,17 +19,17 @@ bool sparse_from_dense(idx n, sparse *out, weights dense)
 INLINE void sum_row(const product *p, const sparse *left, mat right, idx i, idx j, const int vectors)
 {
     vec sums[8];
-    UNROLL for (int v = 0; v < vectors; v++) sums[v] = p->start.at ? load(&AT(p->start, i, j + v * LANES)) : splat(0);
+    UNROLLED (v, vectors) sums[v] = p->start.at ? load(&AT(p->start, i, j + v * LANES)) : splat(0);
     for (idx k = i ? left->ends[i - 1] : 0; k < left->ends[i]; k++) {
         const double *terms = &AT(right, left->columns[k], j);
-        UNROLL for (int v = 0; v < vectors; v++) sums[v] = add_mul(sums[v], splat(left->values[k]), load(terms + v * LANES));
+        UNROLLED (v, vectors) sums[v] = add_mul(sums[v], splat(left->values[k]), load(terms + v * LANES));
     }
     EACH (k, p->depth) {
         double weight = p->left.at[i * p->left.down + k * p->left.across];
-        UNROLL for (int v = 0; v < vectors; v++)
+        UNROLLED (v, vectors)
             sums[v] = add_mul(sums[v], splat(p->subtract ? -weight : weight), load(&AT(p->right, k, j + v * LANES)));
     }
-    UNROLL for (int v = 0; v < vectors; v++) store(&AT(p->out, i, j + v * LANES), sums[v]);
+    UNROLLED (v, vectors) store(&AT(p->out, i, j + v * LANES), sums[v]);
 }
 
 void sparse_multiply(const product *given, const sparse *left, mat right)
@@ -40,7 +40,10 @@ void sparse_multiply(const product *given, const sparse *left, mat right)
         for (idx i = p.lower ? j : 0, end; i < p.rows; i = end) {
             end = p.lower ? least(i + LANES, p.rows) : p.rows;
             switch (least(8, padded((p.lower ? end : p.cols) - j) / LANES)) {
-#define CASE(vectors) case vectors: for (; i < end; i++) sum_row(&p, &own, right, i, j, vectors); break;
+#define CASE(vectors)                                                                                                  \
+    case vectors:                                                                                                      \
+        for (; i < end; i++) sum_row(&p, &own, right, i, j, vectors);                                                  \
+        break;
                 CASE(1) CASE(2) CASE(3) CASE(4) CASE(5) CASE(6) CASE(7) CASE(8)
             }
         }

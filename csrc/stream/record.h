@@ -14,7 +14,18 @@ typedef struct {
 } record_shape;
 
 /* The coefficients, in the order of ka_model. */
-enum { TRANSITION, OBSERVATION, PROCESS_COV, OBS_COV, CROSS_COV, STATE_OFFSET, OBS_OFFSET, STATE_INPUT, OBS_INPUT, COEFFICIENTS };
+enum {
+    TRANSITION,
+    OBSERVATION,
+    PROCESS_COV,
+    OBS_COV,
+    CROSS_COV,
+    STATE_OFFSET,
+    OBS_OFFSET,
+    STATE_INPUT,
+    OBS_INPUT,
+    COEFFICIENTS
+};
 
 typedef struct {
     double *state;    /* (KA_STATE_SIZE) */
@@ -33,7 +44,8 @@ INLINE record record_at(double *at, record_shape shape)
     record r = {at, at + head, at + head + 1, at + head + 2, at + head + 2 + p};
     const idx sizes[] = {n * n, p * n, n * n, p * p, n * p, n, p, n * k, p * k};
     at = r.inputs + k;
-    if (shape.own) EACH (which, COEFFICIENTS) r.coefficients[which] = at, at += sizes[which];
+    if (shape.own)
+        EACH (which, COEFFICIENTS) r.coefficients[which] = at, at += sizes[which];
     return r;
 }
 

@@ -50,9 +50,16 @@ static machine *machine_open(const ka_stream *s, record_shape shape, bool gated)
     static double wanted; /* only its address is used, to say which results the engine must be ready for */
     const ka_stream_options *o = &s->options;
     m->shape = shape;
-    m->job = (ka_job){KA_FILTER, KA_STATE, o->lag ? KA_CAREFUL : o->precision, s->model, .steps = LONG_RUN, .series = 1,
+    m->job = (ka_job){KA_FILTER,
+                      KA_STATE,
+                      o->lag ? KA_CAREFUL : o->precision,
+                      s->model,
+                      .steps = LONG_RUN,
+                      .series = 1,
                       .out = {.mean = &wanted, .cov = &wanted, .white = gated ? &wanted : NULL},
-                      .gemm = o->gemm, .interrupted = o->interrupted, .context = o->context};
+                      .gemm = o->gemm,
+                      .interrupted = o->interrupted,
+                      .context = o->context};
     if (shape.own) {
         m->job.steps = 1, m->job.model.outputs = shape.p, m->job.model.independent = false;
         EACH (which, COEFFICIENTS) *coefficient_of(&m->job.model, which) = (ka_array){&wanted, 0, 1, 0, 0};
@@ -70,7 +77,10 @@ static machine *machine_open(const ka_stream *s, record_shape shape, bool gated)
     return NULL;
 }
 
-static record record_of(const machine *m, int copy, idx index) { return record_at(m->records[copy] + index * record_size(m->shape), m->shape); }
+static record record_of(const machine *m, int copy, idx index)
+{
+    return record_at(m->records[copy] + index * record_size(m->shape), m->shape);
+}
 
 /* The engine's job has a single series, with the coefficients of the one whose turn it is. */
 static void turn_to(const ka_stream *s, idx index)
@@ -82,10 +92,11 @@ static void turn_to(const ka_stream *s, idx index)
     ka_array *own_priors[] = {&m->job.model.prior_mean, &m->job.model.prior_cov, &m->job.model.prior_flat};
     series source = {&s->model, .index = index};
     EACH (k, 3) own_priors[k]->data = entry(&source, priors[k], 0);
-    if (!m->shape.own) EACH (which, COEFFICIENTS) {
-        const ka_array *stack = coefficient_of(&s->model, which);
-        if (stack->data) coefficient_of(&m->job.model, which)->data = stack->data + index * stack->per_series;
-    }
+    if (!m->shape.own)
+        EACH (which, COEFFICIENTS) {
+            const ka_array *stack = coefficient_of(&s->model, which);
+            if (stack->data) coefficient_of(&m->job.model, which)->data = stack->data + index * stack->per_series;
+        }
     m->job.data = (ka_data){0};
     engine_select(e, 0);
 }
@@ -116,10 +127,12 @@ INLINE bool take(const ka_stream *s, record r, double *moments, bool linked)
     machine *m = s->machine;
     engine *e = &m->engine;
     idx t = e->now.step, size = sizeof(double);
-    feed(m, (ka_data){(const char *)r.cells, 0, m->shape.p * size, size, 0, 1, .inputs = {r.inputs}}, moments, moments ? moments + e->n : NULL);
+    feed(m, (ka_data){(const char *)r.cells, 0, m->shape.p * size, size, 0, 1, .inputs = {r.inputs}}, moments,
+         moments ? moments + e->n : NULL);
     m->job.out.white = s->gated ? m->white : NULL;
     if (m->shape.own) {
-        EACH (which, COEFFICIENTS) *coefficient_of(&m->job.model, which) = (ka_array){r.coefficients[which], 0, 1, t, t + 1};
+        EACH (which, COEFFICIENTS)
+            *coefficient_of(&m->job.model, which) = (ka_array){r.coefficients[which], 0, 1, t, t + 1};
         m->job.model.exact = s->model.exact || *r.exact != 0;
     }
     if (linked) return engine_careful_step(e, report_aim(&e->report, t), true, t + 1);
@@ -170,7 +183,8 @@ INLINE bool enter_row(turn *tn, idx i)
     }
     if (m->shape.own) {
         double was_exact = *r.exact;
-        if (!record_row(r, m->shape, &tn->given, i, &tn->model, t, m->work)) return engine_fail(e, KA_BAD_COEFFICIENT, t);
+        if (!record_row(r, m->shape, &tn->given, i, &tn->model, t, m->work))
+            return engine_fail(e, KA_BAD_COEFFICIENT, t);
         if (*r.exact != was_exact && !e->now.careful && !engine_turn_careful(e)) return false;
     }
     engine_export(e, r.state);
@@ -241,10 +255,17 @@ INLINE bool extend_series(const ka_stream *s, const ka_rows *rows, idx index, li
     machine *m = s->machine;
     idx count = rows->data.steps, n = m->shape.n, size = record_size(m->shape);
     const ka_data *data = &rows->data;
-    turn tn = {s, rows, {rows->coefficients, data, index, count, data->cells + index * data->per_series}, {&s->model, .index = index},
-               record_at(m->records[1] + index * size, m->shape), m->summaries[1] + index * summary_size(n), queue, m->live && !queue};
+    turn tn = {s,
+               rows,
+               {rows->coefficients, data, index, count, data->cells + index * data->per_series},
+               {&s->model, .index = index},
+               record_at(m->records[1] + index * size, m->shape),
+               m->summaries[1] + index * summary_size(n),
+               queue,
+               m->live && !queue};
     const double *old = m->records[0] + index * size;
-    if (tn.past_row && !m->shape.own) *tn.record.rejected = old[KA_STATE_SIZE(n)]; /* the rest is about to be replaced */
+    if (tn.past_row && !m->shape.own)
+        *tn.record.rejected = old[KA_STATE_SIZE(n)]; /* the rest is about to be replaced */
     else memcpy(tn.record.state, old, (size_t)size * sizeof(double));
     m->live = false;
     turn_to(s, index);
@@ -272,14 +293,17 @@ static NOINLINE bool refit(ka_stream *s, record_shape shape, bool gated)
     idx count = s->options.series;
     memcpy(m->summaries[0], old->summaries[0], (size_t)(count * summary_size(shape.n)) * sizeof(double));
     if (!shape.own) memcpy(m->records[0], old->records[0], (size_t)(count * record_size(shape)) * sizeof(double));
-    if (shape.own && s->steps) EACH (index, count) {
-        record r = record_of(m, 0, index);
-        record_widen(r, shape, record_of(old, 0, index), old->shape, &(series){&s->model, .index = index}, s->steps - 1);
-        /* Without the model's floors, rounding below them would pass for variance. */
-        engine *e = &old->engine;
-        turn_to(s, index);
-        if (e->fast.has_floor && engine_import(e, r.state) && !e->now.careful && engine_turn_careful(e)) engine_export(e, r.state);
-    }
+    if (shape.own && s->steps)
+        EACH (index, count) {
+            record r = record_of(m, 0, index);
+            record_widen(r, shape, record_of(old, 0, index), old->shape, &(series){&s->model, .index = index},
+                         s->steps - 1);
+            /* Without the model's floors, rounding below them would pass for variance. */
+            engine *e = &old->engine;
+            turn_to(s, index);
+            if (e->fast.has_floor && engine_import(e, r.state) && !e->now.careful && engine_turn_careful(e))
+                engine_export(e, r.state);
+        }
     old->live = false;
     s->machine = m;
     s->gated = gated;
@@ -322,7 +346,8 @@ ka_status stream_extend(ka_stream *s, const ka_rows *rows)
 ka_status stream_update(ka_stream *s, const double *row, const double *inputs)
 {
     idx size = sizeof(double), p = s->model.outputs;
-    return stream_extend(s, &(ka_rows){{(const char *)row, p * size, 0, size, 0, 1, .inputs = {inputs, s->model.inputs}}});
+    return stream_extend(s,
+                         &(ka_rows){{(const char *)row, p * size, 0, size, 0, 1, .inputs = {inputs, s->model.inputs}}});
 }
 
 /* Have the engine stand after a series' last row. */
@@ -334,7 +359,8 @@ static bool replay(const ka_stream *s, idx index, double *moments, bool linked)
     if (s->steps == 0) return start(s->machine);
     record r = record_of(s->machine, 0, index);
     if (!engine_import(e, r.state)) return false;
-    if (e->now.step != s->steps - 1 || (s->queues && (!e->now.careful || e->now.hold != NEVER))) return engine_fail(e, KA_BAD_STATE, 0);
+    if (e->now.step != s->steps - 1 || (s->queues && (!e->now.careful || e->now.hold != NEVER)))
+        return engine_fail(e, KA_BAD_STATE, 0);
     return take(s, r, moments, linked);
 }
 
@@ -353,7 +379,13 @@ ka_summary stream_summary(const ka_stream *s, int64_t index)
     const double *at = s->machine->summaries[0] + index * summary_size(n);
     const double *lagged = s->steps <= s->options.lag ? NULL : s->lagged ? s->lagged + index * moments_size(n) : at;
     double loglike = s->steps ? 0 - deviance_value((deviance){at[moments_size(n)], at[moments_size(n) + 1]}) / 2 : 0;
-    return (ka_summary){s->steps, (idx)*record_of(s->machine, 0, index).rejected, loglike, at, at + n, lagged, lagged ? lagged + n : NULL};
+    return (ka_summary){s->steps,
+                        (idx)*record_of(s->machine, 0, index).rejected,
+                        loglike,
+                        at,
+                        at + n,
+                        lagged,
+                        lagged ? lagged + n : NULL};
 }
 
 static idx saved_size(const ka_stream *s, record_shape shape)
@@ -371,7 +403,8 @@ int64_t stream_save(ka_stream *s, double *out)
     out[0] = (double)s->steps, out[1] = m->shape.own ? (double)m->shape.p : 0, out[2] = s->gated;
     archive a = {out + HEADER_SIZE, false, false};
     walk_numbers(&a, s->options.series * record_size(m->shape), m->records[0]);
-    if (s->queues) EACH (index, s->options.series) walk_queue(&a, &s->queues[index], &m->engine, 0);
+    if (s->queues)
+        EACH (index, s->options.series) walk_queue(&a, &s->queues[index], &m->engine, 0);
     return size;
 }
 
@@ -392,17 +425,18 @@ ka_status stream_restore(ka_stream *s, const double *saved, int64_t size)
     engine *e = &m->engine;
     s->steps = steps;
     walk_numbers(&a, s->options.series * record_size(shape), m->records[0]);
-    if (steps) EACH (index, s->options.series) {
-        record r = record_of(m, 0, index);
-        double *summary = m->summaries[0] + index * summary_size(shape.n);
-        if (!(*r.rejected >= 0 && *r.rejected <= (double)steps) || !replay(s, index, summary, false)) return bad;
-        close_summary(e, summary);
-        if (!s->queues) continue;
-        replay(s, index, summary, true);
-        walk_queue(&a, &s->queues[index], e, e->careful.link.width - e->n);
-        if (a.bad || s->queues[index].tail != steps - 1) return bad;
-        report_lagged(s, index);
-    }
+    if (steps)
+        EACH (index, s->options.series) {
+            record r = record_of(m, 0, index);
+            double *summary = m->summaries[0] + index * summary_size(shape.n);
+            if (!(*r.rejected >= 0 && *r.rejected <= (double)steps) || !replay(s, index, summary, false)) return bad;
+            close_summary(e, summary);
+            if (!s->queues) continue;
+            replay(s, index, summary, true);
+            walk_queue(&a, &s->queues[index], e, e->careful.link.width - e->n);
+            if (a.bad || s->queues[index].tail != steps - 1) return bad;
+            report_lagged(s, index);
+        }
     return failure(s, 0);
 }
 

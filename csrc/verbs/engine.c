@@ -86,13 +86,14 @@ static idx step_of_full_strength(const series *s)
     const double *C = stack->data + s->index * stack->per_series;
     EACH (k, n) {
         double strongest = 0;
-        for (idx t = s->data->first; t < s->end; t++) EACH (j, p) {
-            double weight = fabs(C[(t - stack->first) * stack->per_step + j * n + k]);
-            if (RARELY(weight > strongest) && !isnan(datum(s, t, j))) {
-                if (weight > 1e3 * strongest) latest = most(latest, t + 1);
-                strongest = weight;
+        for (idx t = s->data->first; t < s->end; t++)
+            EACH (j, p) {
+                double weight = fabs(C[(t - stack->first) * stack->per_step + j * n + k]);
+                if (RARELY(weight > strongest) && !isnan(datum(s, t, j))) {
+                    if (weight > 1e3 * strongest) latest = most(latest, t + 1);
+                    strongest = weight;
+                }
             }
-        }
     }
     return latest;
 }
@@ -113,7 +114,8 @@ bool engine_start(engine *e, idx hold)
     const ka_model *model = s->model;
     const double *mean = entry(s, &model->prior_mean, 0), *flat = entry(s, &model->prior_flat, 0);
     bool any_flat = false;
-    if (flat) EACH (i, e->n) any_flat |= flat[i] != 0;
+    if (flat)
+        EACH (i, e->n) any_flat |= flat[i] != 0;
     if (e->job->precision == KA_CAREFUL || needs_noise_sources(e->job)) hold = NEVER;
     if (e->job->start) return resume(e, hold);
     /* Rounding must not give a variance to what an exact observation will later find determined. */
@@ -156,9 +158,10 @@ passage engine_passage(engine *e, idx t)
     const double *y = w->cells + i * w->p;
     bool exact = e->job->model.exact;
     update_noise_root(e, s);
-    if (exact) EACH (j, w->p) e->y_size[j] = fabs(y[j]) + fabs(datum(&w->source, t, j));
-    return (passage){w->p, s.across, s.across, e->noise_root, e->noise_rank, !w->noise_varies, exact, row(w->drift, i), y,
-                     e->y_size};
+    if (exact)
+        EACH (j, w->p) e->y_size[j] = fabs(y[j]) + fabs(datum(&w->source, t, j));
+    return (passage){w->p,  s.across,         s.across, e->noise_root, e->noise_rank, !w->noise_varies,
+                     exact, row(w->drift, i), y,        e->y_size};
 }
 
 double flat_share(engine *e) { return e->now.careful ? flat_log_det(&e->belief.flat, e->square) : 0; }

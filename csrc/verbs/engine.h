@@ -10,10 +10,10 @@
 #define NEVER ((idx)1 << 62)
 
 typedef struct {
-    idx step;     /* the next one to take */
-    bool careful; /* which path holds the state */
-    idx hold;     /* no handover before this step */
-    idx patience; /* how long the next alarm holds the careful path */
+    idx step;                /* the next one to take */
+    bool careful;            /* which path holds the state */
+    idx hold;                /* no handover before this step */
+    idx patience;            /* how long the next alarm holds the careful path */
     idx folded, handed_over; /* the steps before which these last happened, or -1 */
     deviance total;          /* without the flat part's share */
 } progress;
@@ -27,7 +27,7 @@ typedef struct {
     fast_path fast;
     progress now;
     ka_status status;
-    double effort;                /* multiplications since the last look at `interrupted` */
+    double effort;                    /* multiplications since the last look at `interrupted` */
     double *window_mean, *window_cov; /* moments on their way to the report */
     double *saved;                    /* the fast path's state at the start of a window */
 
@@ -80,7 +80,8 @@ bool engine_import(engine *e, const double *state);
 
 INLINE idx most_flat(const ka_job *job)
 {
-    bool has_operators = job->start || job->later || job->verb == KA_SEGMENT || job->verb == KA_BACKWARD || job->verb == KA_TWO_FILTER;
+    bool has_operators =
+        job->start || job->later || job->verb == KA_SEGMENT || job->verb == KA_BACKWARD || job->verb == KA_TWO_FILTER;
     return job->model.prior_flat.data || has_operators ? job->model.states : 0;
 }
 

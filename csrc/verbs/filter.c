@@ -30,7 +30,8 @@ static idx reported_rows(engine *e, idx end, trace out)
     idx alarm = engine_fast_steps(e, end, &out);
     EACH (i, e->now.step - before.step) {
         idx t = before.step + i;
-        if (report_state(&e->report, t - job->first, t, out.mean + i * n, out.cov ? out.cov + i * n * n : NULL, &e->fast))
+        if (report_state(&e->report, t - job->first, t, out.mean + i * n, out.cov ? out.cov + i * n * n : NULL,
+                         &e->fast))
             continue;
         memcpy(e->fast.work, e->saved, (size_t)size * sizeof(double));
         e->now = before;

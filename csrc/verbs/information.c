@@ -75,7 +75,8 @@ typedef struct {
 
 static flat_part stored_at(const two_filters *tf, idx n, idx t)
 {
-    return (flat_part){n, 0, from(tf->stored, 2 * n * t, 0), from(tf->stored, 2 * n * t + n, 0), tf->backward.later.exact};
+    return (flat_part){n, 0, from(tf->stored, 2 * n * t, 0), from(tf->stored, 2 * n * t + n, 0),
+                       tf->backward.later.exact};
 }
 
 static bool join_series(two_filters *tf, engine *e)
@@ -94,7 +95,8 @@ static bool join_series(two_filters *tf, engine *e)
         flat_part later = stored_at(tf, n, t + 1);
         evidence_apply(&tf->backward.evidence, &e->careful, &tf->joined, &later, NULL, true, &NO_DEVIANCE);
         map_settle(&tf->posterior.later, &e->careful.link, &tf->joined);
-        if (!posterior_step(&tf->posterior, e, t, &tf->link, e->careful.reach, &e->belief, &tf->joined.flat)) return false;
+        if (!posterior_step(&tf->posterior, e, t, &tf->link, e->careful.reach, &e->belief, &tf->joined.flat))
+            return false;
     }
     write_loglike(e);
     return true;

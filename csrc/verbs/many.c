@@ -48,7 +48,8 @@ static const double *share_gains(fleet *f)
     engine *e = f->e;
     idx n = e->n, p = e->window.p, size = gains_size(n, p);
     if (f->steps > MOST_DOUBLES / size) return NULL;
-    double *table = take_doubles(&e->arena, f->steps * size), *covs = take_doubles(&e->arena, e->window.capacity * n * n);
+    double *table = take_doubles(&e->arena, f->steps * size),
+           *covs = take_doubles(&e->arena, e->window.capacity * n * n);
     double *means = take_doubles(&e->arena, e->window.capacity * n);
     if (!engine_has_memory(e)) return NULL;
     /* It writes no results: the first series may belong to another thread. */
@@ -60,7 +61,8 @@ static const double *share_gains(fleet *f)
     bool serves = take_opening(e, f->steps);
     deviance total = NO_DEVIANCE;
     for (idx t = f->table_begin = e->now.step; serves && t < f->steps;) {
-        serves = engine_load(e, t, t, f->steps) && engine_fast_steps(e, f->steps, &(trace){means, covs}) < 0 && e->status.code == KA_OK;
+        serves = engine_load(e, t, t, f->steps) && engine_fast_steps(e, f->steps, &(trace){means, covs}) < 0 &&
+                 e->status.code == KA_OK;
         for (const double *cov = covs; serves && t < e->now.step; t++, cov += n * n) {
             fast_write_gains(&e->fast, &e->window, t - e->window.first, cov, table + t * size);
             const double *precision = table + t * size + n * n + p * (n + p);
@@ -82,7 +84,8 @@ static bool open_fleet(fleet *f)
     if (!can_use_lanes(e)) return false;
     /* After shared gains the lanes have no covariance to go on from. */
     const double *table = job->shared && job->first == 0 && !job->out.cov && !job->out.var ? share_gains(f) : NULL;
-    if (!table && (!lanes_have_shape(n, p) || LANES == 1 || (e->window.varies && !job->model.independent))) return false;
+    if (!table && (!lanes_have_shape(n, p) || LANES == 1 || (e->window.varies && !job->model.independent)))
+        return false;
     if (job->verb == KA_SMOOTH && job->steps > MOST_DOUBLES / (LANES * lanes_tape_size(n, p, table))) return false;
     tile_open(&f->tile, &e->arena, job, e->fast.limit, table);
     f->adjoint = take_doubles(&e->arena, n), f->curvature = take_doubles(&e->arena, n * n);
@@ -99,7 +102,9 @@ static void exchange(fleet *f, idx lane, bool into_lane)
     MOVE(*t->sum, e->now.total.sum), MOVE(*t->product, e->now.total.product);
     EACH (i, e->n) {
         MOVE(t->mean[i], v.mean[i]), MOVE(t->high[i], v.high[i]), MOVE(t->low[i], v.low[i]);
-        if (!t->table) EACH (j, e->n) MOVE(t->cov[i * e->n + j], AT(v.cov, into_lane ? most(i, j) : i, into_lane ? least(i, j) : j));
+        if (!t->table)
+            EACH (j, e->n)
+                MOVE(t->cov[i * e->n + j], AT(v.cov, into_lane ? most(i, j) : i, into_lane ? least(i, j) : j));
     }
 #undef MOVE
 }
@@ -110,7 +115,8 @@ static bool enter_lane(fleet *f, idx lane, idx index)
     tile *t = &f->tile;
     engine_select(e, index);
     idx end = least(f->steps, forward_end(e));
-    if ((e->fast.has_floor && !t->table) || !take_opening(e, end) || (t->table && e->now.step != f->table_begin)) return false;
+    if ((e->fast.has_floor && !t->table) || !take_opening(e, end) || (t->table && e->now.step != f->table_begin))
+        return false;
     t->begin[lane] = e->now.step, t->end[lane] = end;
     t->first = least(t->first, e->now.step), t->last = most(t->last, end);
     exchange(f, lane, true);
@@ -136,7 +142,8 @@ static bool leave_lane(fleet *f, idx lane)
     write_loglike(e);
     if (e->job->verb != KA_SMOOTH || t->begin[lane] == 0) return true;
     EACH (i, n) f->adjoint[i] = LANE(t->adjoint[i], lane);
-    if (!t->table) EACH (i, n * n) f->curvature[i] = LANE(t->curvature[i], lane);
+    if (!t->table)
+        EACH (i, n * n) f->curvature[i] = LANE(t->curvature[i], lane);
     return f->verb.opening(f->verb.self, e, t->begin[lane], f->adjoint, f->curvature);
 }
 
@@ -159,7 +166,8 @@ static bool run_lanes(fleet *f)
     }
     if (t->job->verb != KA_SMOOTH) return true;
     EACH (i, t->n) t->adjoint[i] = splat(0);
-    if (!t->table) EACH (i, t->n * t->n) t->curvature[i] = splat(0);
+    if (!t->table)
+        EACH (i, t->n * t->n) t->curvature[i] = splat(0);
     for (idx end = t->last; end > t->first && any_lane_is_sound(t); end -= run) {
         lanes_backward(t, most(t->first, end - run), end);
         if (!engine_tick(f->e, run)) return false;

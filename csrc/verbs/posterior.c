@@ -5,8 +5,8 @@ bool posterior_open(posterior *ps, engine *e)
     if (ps->later.rows.at) return true;
     idx n = e->n, sources = most_flat(e->job) + n, width = sources + e->report.target.size;
     idx rows = 1 + 2 * sources + 3 * n + e->window.p;
-    *ps = (posterior){take_map(&e->arena, rows, width), take_map(&e->arena, rows, width), take_matrix(&e->arena, rows, n),
-                      arena_take(&e->arena, n, sizeof(bool))};
+    *ps = (posterior){take_map(&e->arena, rows, width), take_map(&e->arena, rows, width),
+                      take_matrix(&e->arena, rows, n), arena_take(&e->arena, n, sizeof(bool))};
     return engine_has_memory(e);
 }
 
@@ -21,7 +21,8 @@ static void report_lag_one(posterior *ps, engine *e, idx t, const gaussian_map *
              .left = plain(noise_rows(&ps->later)), .right = loadings, .gemm = e->job->gemm);
     MULTIPLY(.rows = n, .cols = n, .depth = noises, .out = e->square, .left = transposed(ps->next_state),
              .right = noise_rows(state), .gemm = e->job->gemm);
-    EACH (i, n) EACH (j, n) out[i * n + j] = ps->unknown_next[i] || e->report.unknown[j] ? NAN : AT(e->square, i, j);
+    EACH (i, n)
+        EACH (j, n) out[i * n + j] = ps->unknown_next[i] || e->report.unknown[j] ? NAN : AT(e->square, i, j);
 }
 
 bool posterior_step(posterior *ps, engine *e, idx t, const gaussian_map *link, flat_reach reach, const belief *next,

@@ -8,12 +8,20 @@ static idx most_rows(const engine *e) { return 1 + 3 * (most_flat(e->job) + e->n
 void queue_open(link_queue *q, arena *a, const engine *e, idx capacity)
 {
     idx n = e->n, d = most_flat(e->job), size = e->report.target.size, width = d + n + size, rows = most_rows(e);
-    *q = (link_queue){capacity, 0, 0, 0, arena_take(a, capacity, sizeof(queue_slot)), take_map(a, rows, width),
-                      take_map(a, 2 * rows, width), take_map(a, 2 * rows, width)};
+    *q = (link_queue){capacity,
+                      0,
+                      0,
+                      0,
+                      arena_take(a, capacity, sizeof(queue_slot)),
+                      take_map(a, rows, width),
+                      take_map(a, 2 * rows, width),
+                      take_map(a, 2 * rows, width)};
     mat maps = take_matrix(a, capacity * rows, width);
     flat_reach reach = take_reach(a, capacity * d, size);
-    if (!a->failed) EACH (k, capacity)
-        q->slots[k] = (queue_slot){{from(maps, k * rows, 0), 0, 0, 0}, {from(reach.values, k * d, 0), from(reach.sizes, k * d, 0)}};
+    if (!a->failed)
+        EACH (k, capacity)
+            q->slots[k] = (queue_slot){{from(maps, k * rows, 0), 0, 0, 0},
+                                       {from(reach.values, k * d, 0), from(reach.sizes, k * d, 0)}};
 }
 
 /* The state and the signal follow from the sources, but a target with noise of its own does not. */
@@ -77,7 +85,8 @@ bool queue_report(link_queue *q, engine *e, idx at, const gaussian_map *unpushed
 static void walk_map(archive *a, gaussian_map *g, const engine *e)
 {
     idx sources = most_flat(e->job) + e->n;
-    walk_count(a, &g->width, sources + e->n), walk_count(a, &g->inputs, sources), walk_count(a, &g->noises, 2 * sources);
+    walk_count(a, &g->width, sources + e->n), walk_count(a, &g->inputs, sources),
+        walk_count(a, &g->noises, 2 * sources);
     double *start = a->at;
     walk_matrix(a, 1 + g->inputs + g->noises, g->width, g->rows);
     a->at = start + (1 + 3 * sources) * (sources + e->n); /* every map takes the same room */
@@ -100,5 +109,6 @@ void walk_queue(archive *a, link_queue *q, const engine *e, idx inputs)
         if (step < q->split) a->bad = g->width != n || g->inputs != at_split;
         else a->bad = g->width != sources + n || g->noises > sources, sources = g->inputs;
     }
-    a->bad |= sources != inputs || at_split > d + n || (q->split < q->tail && (q->recent.inputs != inputs || q->recent.noises > at_split));
+    a->bad |= sources != inputs || at_split > d + n ||
+              (q->split < q->tail && (q->recent.inputs != inputs || q->recent.noises > at_split));
 }

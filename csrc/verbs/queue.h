@@ -24,7 +24,8 @@ void queue_open(link_queue *q, arena *a, const engine *e, idx capacity);
 void queue_push(link_queue *q, engine *e);
 /* Make the oldest slot ready to be read. */
 void queue_sweep(link_queue *q, engine *e);
-/* Report the oldest step in row `at`, given all that the engine has seen. The engine may be one step, `unpushed`, ahead. */
+/* Report the oldest step in row `at`, given all that the engine has seen. The engine may be one step, `unpushed`,
+ * ahead. */
 bool queue_report(link_queue *q, engine *e, idx at, const gaussian_map *unpushed);
 INLINE idx queue_saved_size(idx n, idx d, idx capacity)
 {

@@ -40,7 +40,8 @@ const aim *report_aim(report *r, idx t)
     idx n = model->states, p = model->outputs;
     if (model->observation.per_step || r->aimed_series != s->index) {
         const double *C = entry(s, &model->observation, t);
-        EACH (i, n) EACH (j, p) AT(r->target.readout, i, j) = C[j * n + i];
+        EACH (i, n)
+            EACH (j, p) AT(r->target.readout, i, j) = C[j * n + i];
         r->aimed_series = s->index;
     }
     EACH (j, p) r->offset[j] = 0;
@@ -66,10 +67,11 @@ static void set_apart(result_row out, idx j, double mean, double variance)
 {
     out.mean[j] = mean;
     if (out.var) out.var[j] = variance;
-    if (out.cov) EACH (k, out.size) {
-        bool unknown = isinf(variance) || isinf(out.cov[k * out.size + k]);
-        out.cov[j * out.size + k] = out.cov[k * out.size + j] = k == j ? variance : unknown ? NAN : 0;
-    }
+    if (out.cov)
+        EACH (k, out.size) {
+            bool unknown = isinf(variance) || isinf(out.cov[k * out.size + k]);
+            out.cov[j * out.size + k] = out.cov[k * out.size + j] = k == j ? variance : unknown ? NAN : 0;
+        }
 }
 
 /* Where the cells' noise is independent of all else, what is known of it follows from the signal, which is in `out`. */
@@ -85,11 +87,13 @@ static void add_cell_noise(const report *r, idx t, result_row out)
         if (isnan(y)) set_apart(out, j, 0, 0);
         else out.mean[j] = y - out.mean[j];
     }
-    if (r->from_state) EACH (j, p) {
-        if (!before_data && !isnan(datum(r->source, t, j))) continue;
-        if (out.var) out.var[j] += R[j * p + j];
-        if (out.cov) EACH (k, p) out.cov[j * p + k] += R[most(j, k) * p + least(j, k)];
-    }
+    if (r->from_state)
+        EACH (j, p) {
+            if (!before_data && !isnan(datum(r->source, t, j))) continue;
+            if (out.var) out.var[j] += R[j * p + j];
+            if (out.cov)
+                EACH (k, p) out.cov[j * p + k] += R[most(j, k) * p + least(j, k)];
+        }
 }
 
 static void finish(const report *r, idx t, result_row out)
@@ -101,20 +105,24 @@ static void finish(const report *r, idx t, result_row out)
 static void write_spread(report *r, result_row out, idx depth, mat left, mat right)
 {
     idx q = out.size;
-    if (out.var) EACH_VECTOR (j, q) {
-        vec sum = splat(0);
-        EACH (k, depth) sum = add_mul(sum, load(&AT(left, k, j)), load(&AT(right, k, j)));
-        if (q - j < LANES) store_some(out.var + j, q - j, sum);
-        else store(out.var + j, sum);
-    }
+    if (out.var)
+        EACH_VECTOR (j, q) {
+            vec sum = splat(0);
+            EACH (k, depth) sum = add_mul(sum, load(&AT(left, k, j)), load(&AT(right, k, j)));
+            if (q - j < LANES) store_some(out.var + j, q - j, sum);
+            else store(out.var + j, sum);
+        }
     if (!out.cov) return;
-    MULTIPLY(.rows = q, .cols = q, .depth = depth, .out = r->cov, .left = transposed(left), .right = right, .lower = true,
-             .gemm = r->job->gemm);
+    MULTIPLY(.rows = q, .cols = q, .depth = depth, .out = r->cov, .left = transposed(left), .right = right,
+             .lower = true, .gemm = r->job->gemm);
     mirror(q, r->cov);
     pack_symmetric(q, out.cov, r->cov);
 }
 
-static double variance_in(result_row out, idx j) { return out.var ? out.var[j] : out.cov ? out.cov[j * out.size + j] : 0; }
+static double variance_in(result_row out, idx j)
+{
+    return out.var ? out.var[j] : out.cov ? out.cov[j * out.size + j] : 0;
+}
 
 bool report_distribution(report *r, idx at, idx t, const gaussian_map *distribution)
 {
@@ -137,7 +145,8 @@ static void write_tidied(report *r, result_row out, const fast_path *f)
     idx rank = cholesky(n, r->cov, r->state_cov, rounding_scale(f, r->state_cov), r->work);
     mat root = r->target.readout.at ? r->spread : r->state_cov;
     if (r->target.readout.at)
-        MULTIPLY(.rows = rank, .cols = out.size, .depth = n, .out = root, .left = plain(r->cov), .right = r->target.readout);
+        MULTIPLY(.rows = rank, .cols = out.size, .depth = n, .out = root, .left = plain(r->cov),
+                 .right = r->target.readout);
     else copy_rows(rank, n, root, r->cov);
     write_spread(r, out, rank, root, root);
 }
@@ -155,8 +164,8 @@ bool report_state(report *r, idx at, idx t, const double *mean, const double *co
     if (cov && f->has_floor) {
         write_tidied(r, out, f);
     } else if (cov && readout.at) {
-        MULTIPLY(.rows = n, .cols = out.size, .depth = n, .out = r->spread, .left = plain(r->state_cov), .right = readout,
-                 .gemm = r->job->gemm);
+        MULTIPLY(.rows = n, .cols = out.size, .depth = n, .out = r->spread, .left = plain(r->state_cov),
+                 .right = readout, .gemm = r->job->gemm);
         write_spread(r, out, n, readout, r->spread);
     } else if (cov && out.var) {
         EACH (i, n) out.var[i] = cov[i * n + i];

@@ -34,16 +34,19 @@ static bool sample_series(sampler *s, engine *e)
     for (idx t = steps - 1; t >= 0; t--) {
         if (!tape_rewind(&s->tape, e, t) || !tape_replay(&s->tape, e, t, &state)) return false;
         gaussian_map link = e->careful.link;
-        /* A step leaves only z open. The step that folds leaves δ open too, and takes the seeds that the end did not. */
+        /* A step leaves only z open. The step that folds leaves δ open too, and takes the seeds that the end did not.
+         */
         idx d = link.width - 2 * n, spare = t + 1 == s->tape.folded ? d : 0;
-        link.noises = triangulate_from(link.noises, d - spare, n + spare, link.width, noise_rows(&link), e->careful.work);
+        link.noises =
+            triangulate_from(link.noises, d - spare, n + spare, link.width, noise_rows(&link), e->careful.work);
         EACH (k, job->draws) {
             copy_exactly(n, &AT(s->sources, k, link.inputs), paths + (k * steps + t) * n);
             copy_exactly(spare, &AT(s->sources, k, link.inputs + n), seeds + (2 * k + 1) * n);
         }
         draw(s, job, &link);
         flat_find_unknown(&s->tape.replayed.flat, n, e->careful.reach, e->square, s->unknown);
-        EACH (k, job->draws) EACH (i, n) paths[(k * steps + t) * n + i] = s->unknown[i] ? NAN : AT(s->sources, k, link.width - n + i);
+        EACH (k, job->draws)
+            EACH (i, n) paths[(k * steps + t) * n + i] = s->unknown[i] ? NAN : AT(s->sources, k, link.width - n + i);
     }
     return true;
 }
@@ -51,7 +54,8 @@ static bool sample_series(sampler *s, engine *e)
 void run_sampler(engine *e, idx begin, idx end)
 {
     idx n = e->n, draws = e->job->draws;
-    sampler s = {.sources = take_matrix(&e->arena, draws, 3 * n), .drawn = take_matrix(&e->arena, draws, 3 * n),
+    sampler s = {.sources = take_matrix(&e->arena, draws, 3 * n),
+                 .drawn = take_matrix(&e->arena, draws, 3 * n),
                  .unknown = arena_take(&e->arena, n, sizeof(bool))};
     if (tape_open(&s.tape, e, false))
         for (idx index = begin; index < end; index++) {

@@ -14,8 +14,10 @@ static bool has_forgotten(engine *e)
     double *variance = e->square.at, *weight = row(e->square, 1);
     column_squares(n, n, variance, b->root);
     column_squares(n, n, weight, from(b->flat.rows, 0, 1));
-    EACH (k, n) EACH (j, n)
-        if (!(fabs(AT(belief_reach(b).values, k, j)) <= FORGOTTEN * sqrt(weight[k]) * sqrt(variance[j]))) return false;
+    EACH (k, n)
+        EACH (j, n)
+            if (!(fabs(AT(belief_reach(b).values, k, j)) <= FORGOTTEN * sqrt(weight[k]) * sqrt(variance[j])))
+                return false;
     return true;
 }
 
@@ -112,9 +114,10 @@ void sequel_adjoint(sequel *s, engine *e)
     const flat_part *shift = &s->work.flat;
     EACH (k, n) {
         const double *equation = row(shift->rows, k);
-        if (!shift->exact[k]) EACH (i, n) {
-            v.adjoint[i] -= equation[0] * equation[1 + i];
-            EACH (j, n) AT(v.curvature, i, j) += equation[1 + i] * equation[1 + j];
-        }
+        if (!shift->exact[k])
+            EACH (i, n) {
+                v.adjoint[i] -= equation[0] * equation[1 + i];
+                EACH (j, n) AT(v.curvature, i, j) += equation[1 + i] * equation[1 + j];
+            }
     }
 }

@@ -25,11 +25,12 @@ static bool simulate_series(simulation *sim, engine *e)
         }
         MULTIPLY(.rows = draws, .cols = n + p, .depth = s.noises, .out = sim->next, .start = one_row(s.drift),
                  .left = plain(sim->normals), .right = s.noise, .gemm = job->gemm);
-        MULTIPLY(.rows = draws, .cols = n + p, .depth = n, .out = sim->next, .start = sim->next, .left = plain(sim->joint),
-                 .right = s.across, .gemm = job->gemm);
-        EACH (k, draws) EACH (j, p)
-            if (!isfinite(observations[(k * steps + t) * p + j] = AT(sim->next, k, n + j) - s.y[j]))
-                return engine_fail(e, KA_OVERFLOW, t);
+        MULTIPLY(.rows = draws, .cols = n + p, .depth = n, .out = sim->next, .start = sim->next,
+                 .left = plain(sim->joint), .right = s.across, .gemm = job->gemm);
+        EACH (k, draws)
+            EACH (j, p)
+                if (!isfinite(observations[(k * steps + t) * p + j] = AT(sim->next, k, n + j) - s.y[j]))
+                    return engine_fail(e, KA_OVERFLOW, t);
         mat spare = sim->joint;
         sim->joint = sim->next, sim->next = spare;
     }
@@ -39,7 +40,8 @@ static bool simulate_series(simulation *sim, engine *e)
 void run_simulation(engine *e, idx begin, idx end)
 {
     idx draws = e->job->draws, m = e->n + e->window.p;
-    simulation sim = {take_matrix(&e->arena, draws, m), take_matrix(&e->arena, draws, m), take_matrix(&e->arena, draws, m)};
+    simulation sim = {take_matrix(&e->arena, draws, m), take_matrix(&e->arena, draws, m),
+                      take_matrix(&e->arena, draws, m)};
     for (idx index = begin; index < end && engine_has_memory(e); index++) {
         engine_select(e, index);
         if (!simulate_series(&sim, e)) return;

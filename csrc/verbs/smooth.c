@@ -70,8 +70,8 @@ static void careful_rows(smoother *s, engine *e, idx end)
     for (idx t = end - 1; t >= 0 && careful_row(s, e, t);) t--;
 }
 
-/* Where the backward pass starts: r and N if the series ends on the fast path, and otherwise the distribution of its last
- * sources. */
+/* Where the backward pass starts: r and N if the series ends on the fast path, and otherwise the distribution of its
+ * last sources. */
 static bool turn_back(smoother *s, engine *e, bool carefully)
 {
     fast_turn_back(&e->fast);
@@ -108,7 +108,8 @@ static idx attempt(smoother *s, engine *e, idx hold)
 
 static bool smooth_alone(void *self, engine *e)
 {
-    for (idx hold = 0, alarm; (alarm = attempt(self, e, hold)) >= 0 && e->status.code == KA_OK;) hold = 4 * (alarm + 1) + e->n;
+    for (idx hold = 0, alarm; (alarm = attempt(self, e, hold)) >= 0 && e->status.code == KA_OK;)
+        hold = 4 * (alarm + 1) + e->n;
     return e->status.code == KA_OK;
 }
 

@@ -30,8 +30,8 @@ typedef struct {
 bool tape_open(tape *tp, engine *e, bool in_place);
 void tape_close(tape *tp);
 
-/* The forward pass up to step `until`, with the careful path held until step `hold`. Returns the step at which the fast path gave up, or
- * -1. Look at the engine's status too. */
+/* The forward pass up to step `until`, with the careful path held until step `hold`. Returns the step at which the fast
+ * path gave up, or -1. Look at the engine's status too. */
 idx tape_record(tape *tp, engine *e, idx hold, idx until);
 /* Hold the block that has step t. Blocks are asked for from the last to the first. */
 bool tape_rewind(tape *tp, engine *e, idx t);

@@ -5,8 +5,8 @@
 #include "verbs/engine.h"
 
 typedef void verb(engine *e, idx begin, idx end);
-verb run_filter, run_smoother, run_sampler, run_fixed_lag, run_fixed_point, run_information, run_two_filter, run_simulation,
-    run_segment, run_join;
+verb run_filter, run_smoother, run_sampler, run_fixed_lag, run_fixed_point, run_information, run_two_filter,
+    run_simulation, run_segment, run_join;
 
 /* Filter from the engine's step up to `end`, and report what the job asks for. */
 bool filter_until(engine *e, idx end);
@@ -15,7 +15,8 @@ bool filter_until(engine *e, idx end);
 typedef struct {
     void *self;
     bool (*alone)(void *self, engine *e);
-    /* The smoother's: take the steps before `end`, given the fast path's r and N there. False if it would lose digits. */
+    /* The smoother's: take the steps before `end`, given the fast path's r and N there. False if it would lose digits.
+     */
     bool (*opening)(void *self, engine *e, idx end, const double *adjoint, const double *curvature);
 } series_verb;
 

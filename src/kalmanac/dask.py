@@ -66,7 +66,9 @@ class _Chunk:
     u: Any
 
 
-def _make_chunk(model: Model, cells: Array, u: Array | None, many: bool, offsets: tuple[int, int], is_complex: bool) -> _Chunk:
+def _make_chunk(
+    model: Model, cells: Array, u: Array | None, many: bool, offsets: tuple[int, int], is_complex: bool
+) -> _Chunk:
     cells = np.asarray(np.ma.filled(cells.astype(complex if is_complex else float, copy=False), np.nan))
     return _Chunk(model, Data(cells, len(cells) if many else None, offsets=offsets), u if u is None or many else u[0])
 
@@ -122,7 +124,10 @@ class _Plan:
         y, many = _as_series("y", y, layout.outputs, "output")
         u, u_many = (u, False) if u is None or not layout.inputs else _as_series("u", u, layout.inputs, "input")
         # Problem checks the sizes, on stand-ins that take no memory.
-        shapes = [Data(np.broadcast_to(0.0, a.shape), len(a) if m else None) if isinstance(a, da.Array) else a for a, m in ((y, many), (u, u_many))]
+        shapes = [
+            Data(np.broadcast_to(0.0, a.shape), len(a) if m else None) if isinstance(a, da.Array) else a
+            for a, m in ((y, many), (u, u_many))
+        ]
         self.count = Problem.check_sizes(model, *shapes)
         self.is_complex = layout.is_complex or y.dtype.kind == "c" or (u is not None and u.dtype.kind == "c")
         y = da.broadcast_to(y, (self.count or len(y), *y.shape[1:])) if len(y) == 1 else y
@@ -133,10 +138,16 @@ class _Plan:
 
         def chunk(i: int, j: int) -> Any:
             series, steps = self.series[i], self.steps[j]
-            part = whole if not layout.lengths and layout.series is None else dask.delayed(model._part(series, steps), traverse=False)
+            part = (
+                whole
+                if not layout.lengths and layout.series is None
+                else dask.delayed(model._part(series, steps), traverse=False)
+            )
             inputs = None if u is None else u[series if len(u) > 1 else slice(None), steps]
             offsets = (series.start, steps.start)
-            return dask.delayed(_make_chunk)(part, blocks[i, j, 0], inputs, self.count is not None, offsets, self.is_complex)
+            return dask.delayed(_make_chunk)(
+                part, blocks[i, j, 0], inputs, self.count is not None, offsets, self.is_complex
+            )
 
         self.chunks = [[chunk(i, j) for j in range(len(self.steps))] for i in range(len(self.series))]
         self.segments = [[dask.delayed(_summarise)(chunk, precision) for chunk in row] for row in self.chunks]
@@ -169,7 +180,10 @@ def _lazy_estimate(verb: str, model: Model, y: Any, u: Any, of: str, cov: str | 
     def assemble(name: str, own: tuple[int, ...]) -> Any:
         dtype = complex if plan.is_complex and name != "var" else float
         rows = [
-            [da.from_delayed(part[name], (series, steps, *own), dtype) for part, steps in zip(row, plan.y.chunks[1], strict=True)]
+            [
+                da.from_delayed(part[name], (series, steps, *own), dtype)
+                for part, steps in zip(row, plan.y.chunks[1], strict=True)
+            ]
             for row, series in zip(results, plan.y.chunks[0], strict=True)
         ]
         return plan.unbatched(da.concatenate([da.concatenate(row, axis=1) for row in rows]))

@@ -48,7 +48,9 @@ def assert_same_as_alone(model, models, y):
             estimate = verb(model, y, cov=cov)
             assert_close(estimate.loglike, [each.loglike for each in alone])
             for i, each in enumerate(alone):
-                own = ka.Moments(*(None if part is None else part[i] for part in (estimate.mean, estimate.cov, estimate.var)))
+                own = ka.Moments(
+                    *(None if part is None else part[i] for part in (estimate.mean, estimate.cov, estimate.var))
+                )
                 assert_moments(own, moments_of(each))
 
 
@@ -62,7 +64,9 @@ def test_series_with_their_own_coefficients_priors_and_gaps(n, p, noise, varying
 
 
 @pytest.mark.parametrize(("prior", "varying"), [("known", False), ("flat", False), ("partly flat", True)])
-@pytest.mark.parametrize(("n", "p", "noise"), [(2, 1, "full"), (4, 2, "correlated"), (13, 3, "correlated"), (2, 7, "full")])
+@pytest.mark.parametrize(
+    ("n", "p", "noise"), [(2, 1, "full"), (4, 2, "correlated"), (13, 3, "correlated"), (2, 7, "full")]
+)
 def test_series_with_the_same_gaps_share_their_covariances(n, p, noise, prior, varying):
     case = tame(random_case(0, n, p, 40, noise, prior, varying), 0)
     y = case.y + np.random.default_rng(1).standard_normal((10, *case.y.shape))
@@ -79,7 +83,10 @@ def test_shared_gains_allow_each_series_its_own_mean_and_inputs():
     rng = np.random.default_rng(0)
     means, u, y = rng.standard_normal((9, 1)), rng.standard_normal((9, 30, 1)), rng.standard_normal((9, 30, 1))
     model = local_level(state_input=1, obs_input=2, prior=ka.Gaussian(means, 1))
-    alone = [ka.smooth(model.replace(prior=ka.Gaussian(m, 1)), *pair[:1], u=pair[1]).mean for m, *pair in zip(means, y, u, strict=True)]
+    alone = [
+        ka.smooth(model.replace(prior=ka.Gaussian(m, 1)), *pair[:1], u=pair[1]).mean
+        for m, *pair in zip(means, y, u, strict=True)
+    ]
     assert_close(ka.smooth(model, y, u=u).mean, alone)
 
 

@@ -16,7 +16,9 @@ from tests.support.oracle import assert_close, assert_moments, moments_of
 from tests.support.problems import local_level, random_case
 
 HERE = Path(__file__).parent
-TRACKER = ka.Model(transition=[[1, 1], [0, 1]], observation=[1, 0], process_cov=[0.5, 0.25], obs_cov=2, states=("x", ("v", 1)))
+TRACKER = ka.Model(
+    transition=[[1, 1], [0, 1]], observation=[1, 0], process_cov=[0.5, 0.25], obs_cov=2, states=("x", ("v", 1))
+)
 TRACK = np.array([np.nan, 1.0, 3, 2, 5, 400, 6, np.nan, 9, 8, 12, 13])
 
 
@@ -33,7 +35,9 @@ def test_a_model_comes_back_whole(tmp_path, dtype):
     assert os.listdir(tmp_path) == ["model"]
 
 
-@pytest.mark.parametrize(("lag", "gate", "series", "own"), itertools.product((0, 3), (None, 0.9), (None, 2), (False, True)))
+@pytest.mark.parametrize(
+    ("lag", "gate", "series", "own"), [*itertools.product((0, 3), (None, 0.9), (None, 2), (False, True))]
+)
 def test_a_resumed_stream_goes_on_bit_for_bit(tmp_path, lag, gate, series, own):
     case = random_case(1, prior="flat", noise="full")
     case.A = case.A / 2

@@ -21,7 +21,7 @@ from tests.support.problems import NOISES, PRIORS, local_level, random_case
 SERIAL = {"scheduler": "synchronous"}
 
 
-@pytest.mark.parametrize(("noise", "prior"), itertools.product(NOISES[:5], PRIORS))
+@pytest.mark.parametrize(("noise", "prior"), [*itertools.product(NOISES[:5], PRIORS)])
 def test_segments_join_in_any_grouping(noise, prior):
     case = random_case(0, steps=9, noise=noise, prior=prior)
     a, b, c, d = (ka.segment(case.model(), part) for part in np.split(case.y, [1, 4, 4]))
@@ -50,7 +50,7 @@ def test_segments_that_do_not_fit_are_refused():
         ka.segment(local_level(process_cov=[1, 2]), y) @ ka.segment(local_level(), y)
 
 
-@pytest.mark.parametrize(("noise", "prior", "varying"), itertools.product(NOISES[:5], PRIORS, (False, True)))
+@pytest.mark.parametrize(("noise", "prior", "varying"), [*itertools.product(NOISES[:5], PRIORS, (False, True))])
 def test_chunks_of_time_give_the_exact_answer(noise, prior, varying):
     case = random_case(3, steps=9, noise=noise, prior=prior, varying=varying)
     model, oracle, y = case.model(), Oracle(case), da.from_array(case.y, ((1, 3, 0, 4, 1), 1))
@@ -63,7 +63,10 @@ def test_chunks_of_time_give_the_exact_answer(noise, prior, varying):
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind.__name__ != "regressor_that_wakes_up"])
 def test_hard_problems_stay_right_in_chunks(kind):
     case = kind(np.random.default_rng(5))
-    truth, found = solve_precisely(case), kd.smooth(case.model(), da.from_array(case.y, (len(case.y) // 4, -1))).compute(**SERIAL)
+    truth, found = (
+        solve_precisely(case),
+        kd.smooth(case.model(), da.from_array(case.y, (len(case.y) // 4, -1))).compute(**SERIAL),
+    )
     assert moment_error(found.mean, found.var, truth.smoothed, FLOORS.get(kind, 0)) < 1e-6
     assert found.loglike == pytest.approx(truth.loglike, rel=1e-6)
 

@@ -21,10 +21,12 @@ def long_case(noise="correlated", prior="known", varying=False, p=2, steps=120):
 
 
 def snapshot(stream):
-    return stream.steps, np.concatenate([np.ravel(part) for part in (stream.mean, stream.cov, stream.loglike)]).tobytes()
+    return stream.steps, np.concatenate(
+        [np.ravel(part) for part in (stream.mean, stream.cov, stream.loglike)]
+    ).tobytes()
 
 
-@pytest.mark.parametrize(("noise", "prior", "varying"), itertools.product(NOISES[:5], PRIORS[::2], (False, True)))
+@pytest.mark.parametrize(("noise", "prior", "varying"), [*itertools.product(NOISES[:5], PRIORS[::2], (False, True))])
 def test_the_numbers_are_the_filters_however_the_rows_are_cut(noise, prior, varying):
     case = long_case(noise, prior, varying)
     model, expected = case.model(), ka.filter(case.model(), case.y)
@@ -50,7 +52,7 @@ def test_hard_problems_are_right_with_no_way_back(kind):
     assert stream.loglike == pytest.approx(truth.loglike, rel=1e-6)
 
 
-@pytest.mark.parametrize(("noise", "prior"), itertools.product(NOISES[:5], PRIORS))
+@pytest.mark.parametrize(("noise", "prior"), [*itertools.product(NOISES[:5], PRIORS)])
 @pytest.mark.parametrize("lag", [0, 2])
 def test_coefficients_may_come_with_each_row(noise, prior, lag):
     case = random_case(2, noise=noise, prior=prior, varying=True)
@@ -58,11 +60,16 @@ def test_coefficients_may_come_with_each_row(noise, prior, lag):
     model = ka.Model(transition=still, observation=still[:2], process_cov=1e4, obs_cov=1, prior=case.model().prior)
     by_row, by_block = ka.Stream(model, lag), ka.Stream(model, lag)
     given = {"observation": case.C, "obs_cov": case.R, "obs_offset": case.d}
-    given |= {name: np.roll(stack, 1, 0) for name, stack in {"transition": case.A, "process_cov": case.Q, "state_offset": case.b}.items()}
+    given |= {
+        name: np.roll(stack, 1, 0)
+        for name, stack in {"transition": case.A, "process_cov": case.Q, "state_offset": case.b}.items()
+    }
     if noise != "singular":  # there the model's own process_cov stands in until the next row, and must allow it
-        given["cross_cov"] = case.S
+        given["cross_cov"] = np.broadcast_to(case.S, (7, 3, 2))
     else:
-        oracle = Oracle(Case(case.A, case.C, case.Q, case.R, case.y, None, case.b, case.d, case.mean, case.cov, case.flat))
+        oracle = Oracle(
+            Case(case.A, case.C, case.Q, case.R, case.y, None, case.b, case.d, case.mean, case.cov, case.flat)
+        )
     for t, row in enumerate(case.y):
         by_row.update(row, **{name: stack[t] for name, stack in given.items()})
         assert_moments(ka.Moments(by_row.mean, by_row.cov), [part[t] for part in oracle.lagged(0)])
@@ -77,7 +84,10 @@ def test_a_coefficient_lasts_for_one_row_and_inputs_keep_their_meaning():
     for t, given in enumerate([{}, {}, {"transition": 0.5, "process_cov": 3, "state_offset": 1, "obs_cov": 7}, {}]):
         stream.update(y[t], u=u[t], **given)
     whole = stream.model.replace(
-        transition=np.reshape([1, 0.5, 1], (3, 1, 1)), process_cov=[0.5, 3, 0.5], state_offset=[0, 1, 0], obs_cov=[2, 2, 7, 2]
+        transition=np.reshape([1, 0.5, 1], (3, 1, 1)),
+        process_cov=[0.5, 3, 0.5],
+        state_offset=[0, 1, 0],
+        obs_cov=[2, 2, 7, 2],
     )
     assert_close(stream.mean, ka.filter(whole, y, u=u).mean[-1])
     assert_close(stream.loglike, ka.loglike(whole, y, u=u))
@@ -86,7 +96,10 @@ def test_a_coefficient_lasts_for_one_row_and_inputs_keep_their_meaning():
 def test_sensors_come_and_go():
     case = random_case(3, 3, 4, 6, "independent", "flat", gaps=0)
     present = [[0, 1], [2], [0, 1, 2, 3], [0, 1], [1, 3], [3]]
-    stream = ka.Stream(case.model(observation=case.C[:2], obs_cov=case.R[:2, :2], obs_offset=case.d[:2], cross_cov=None), gate=1 - 1e-15)
+    stream = ka.Stream(
+        case.model(observation=case.C[:2], obs_cov=case.R[:2, :2], obs_offset=case.d[:2], cross_cov=None),
+        gate=1 - 1e-15,
+    )
     for t, cells in enumerate(present):
         own = {"observation": case.C[cells], "obs_cov": case.R.diagonal()[cells], "obs_offset": case.d[cells]}
         stream.update(case.y[t, cells], **({} if cells == [0, 1] else own))
@@ -100,7 +113,11 @@ def test_sensors_come_and_go():
 @pytest.mark.parametrize(("prior", "p"), [("known", 2), ("flat", 1), ("partly flat", 30)])
 def test_the_lagged_estimate_is_the_fixed_lag_smoother(lag, prior, p):
     case = long_case(prior=prior, p=p, steps=60)
-    stream, blocks, expected = ka.Stream(case.model(), lag), ka.Stream(case.model(), lag), ka.smooth(case.model(), case.y, lag=lag)
+    stream, blocks, expected = (
+        ka.Stream(case.model(), lag),
+        ka.Stream(case.model(), lag),
+        ka.smooth(case.model(), case.y, lag=lag),
+    )
     for t, row in enumerate(case.y):
         stream.update(row)
         if t < lag:
@@ -170,8 +187,13 @@ def test_complex_rows():
     assert_moments(stream.forecast(2), moments_of(ka.forecast(case.model(), case.y, 2)))
 
 
-@pytest.mark.parametrize("row", [[1, None], (1.0, np.nan), np.array([1, np.nan], "f4"), np.ma.array([1, 2], mask=[0, 1]),
-                                 pd.Series([1, pd.NA], dtype="Int64"), np.array([1, 0, np.nan])[::2], np.array([1, np.nan], ">f8")])  # fmt: skip
+@pytest.mark.parametrize(
+    "row",
+    [
+        [1, None], (1.0, np.nan), np.array([1, np.nan], "f4"), np.ma.array([1, 2], mask=[0, 1]),
+        pd.Series([1, pd.NA], dtype="Int64"), np.array([1, 0, np.nan])[::2], np.array([1, np.nan], ">f8"),
+    ],
+)  # fmt: skip
 def test_a_row_may_have_any_form(row):
     stream, plain = ka.Stream(long_case().model()), ka.Stream(long_case().model())
     stream.update(row), plain.update(np.array([1, np.nan]))

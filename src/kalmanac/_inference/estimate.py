@@ -194,7 +194,9 @@ class Estimate(Moments):
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({name: np.broadcast_to(*part) if type(part) is tuple else part for name, part in state.items()})
+        self.__dict__.update(
+            {name: np.broadcast_to(*part) if type(part) is tuple else part for name, part in state.items()}
+        )
 
     def __repr__(self) -> str:
         kept = "covariances" if self.cov is not None else "variances" if self._var is not None else "no variances"

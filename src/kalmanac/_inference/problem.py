@@ -28,6 +28,8 @@ class Problem:
 
     __slots__ = ("ahead", "cells", "count", "data", "holes", "inputs", "is_complex", "model", "n", "p", "steps")
 
+    count: int | None  # None if nothing that was given has a series axis
+
     def __init__(self, model: Model, y: Any, u: Any, ahead: int = 0) -> None:
         layout = model._layout
         inputs = self._read(model, y, u, ahead)
@@ -77,7 +79,7 @@ class Problem:
         self.model, self.ahead = model, ahead
         self.data = read_data(y, layout.outputs)
         self.steps = self.data.steps + ahead
-        self.count: int | None = self.data.count
+        self.count = self.data.count
         if layout.series is not None:
             self.count_series(layout.series_named_by, layout.series)
         for name, length in layout.lengths.items():

@@ -126,7 +126,10 @@ class Layout:
 
     def gaussian_prior(self, series: slice = slice(None)) -> Gaussian:
         """The prior in full, whatever name it was given by."""
-        parts = [self.stacks.get(name, np.zeros((1, 1, self.states)))[:, 0] for name in ("prior_mean", "prior_cov", "prior_flat")]
+        parts = [
+            self.stacks.get(name, np.zeros((1, 1, self.states)))[:, 0]
+            for name in ("prior_mean", "prior_cov", "prior_flat")
+        ]
         return Gaussian(*(part[0] if len(part) == 1 else part[series] for part in parts))
 
     @cached_property

@@ -141,7 +141,9 @@ class Model:
     def _prior_alone(self) -> "Model":
         """A constant model with this one's prior, for questions that need no more."""
         still = np.eye(self.n_states)
-        return Model(transition=still, observation=still[0], process_cov=0, obs_cov=1, prior=self._layout.gaussian_prior())
+        return Model(
+            transition=still, observation=still[0], process_cov=0, obs_cov=1, prior=self._layout.gaussian_prior()
+        )
 
     @property
     def n_states(self) -> int:

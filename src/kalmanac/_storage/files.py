@@ -73,7 +73,9 @@ def _read_model(described: dict[str, Any], file: Container) -> Model:
 def _read_stream(model: Model, settings: dict[str, Any], file: Container) -> Stream:
     memory = file.read("memory")
     series = 1 if settings["series"] is None else whole_number("series", settings["series"], 1)
-    if (series if settings["series"] else model._layout.series or 1) * (1 + whole_number("lag", settings["lag"])) * model.n_states**2 > memory.size:
+    if (series if settings["series"] else model._layout.series or 1) * (
+        1 + whole_number("lag", settings["lag"])
+    ) * model.n_states**2 > memory.size:
         raise ValueError("its stream's memory is too small for its series and lag")
     if memory.ndim != 1 or memory.dtype != float:
         raise ValueError("its stream's memory is not a vector of floats")

@@ -16,7 +16,9 @@ def read_overrides(layout: Layout, given: dict[str, Any]) -> tuple[dict[str, Arr
     """The expanded arrays, and the number of cells that they are for."""
     if unknown := given.keys() - AXES.keys():
         raise TypeError(f"{min(unknown)!r} is not a coefficient; they are {', '.join(AXES)}")
-    sizes = {"n": layout.states, "k": layout.inputs} | ({} if given.get("observation") is not None else {"p": layout.outputs})
+    sizes = {"n": layout.states, "k": layout.inputs} | (
+        {} if given.get("observation") is not None else {"p": layout.outputs}
+    )
     arrays = {name: read_coefficient(name, given[name], sizes) for name in AXES if given.get(name) is not None}
     if sizes["p"] != layout.outputs and "obs_cov" not in arrays:
         raise ValueError(
@@ -38,7 +40,9 @@ def to_core(layout: Layout, arrays: dict[str, Array], cells: Array, series: int,
         stack = as_stack(array, len(AXES[name]))
         if len(stack) not in (1, series) or stack.shape[1] not in (1, cells.shape[1]):
             has = f"{series} series of {counted(cells.shape[1], 'row')}"
-            raise ValueError(f"{name} is for {len(stack)} series of {counted(stack.shape[1], 'row')}, but there are {has}")
+            raise ValueError(
+                f"{name} is for {len(stack)} series of {counted(stack.shape[1], 'row')}, but there are {has}"
+            )
         if name in ("observation", "obs_offset", "obs_input") and not np.isfinite(stack).all():
             missing = np.isnan(cells)
             stack = np.where(missing if stack.ndim == 3 else missing[..., None], 0, stack)

@@ -21,7 +21,9 @@ class Segment:
     Make one with `segment`.
     """
 
-    def __init__(self, head: Model, state: Array, count: int | None, steps: int, is_complex: bool, leads_on: bool) -> None:
+    def __init__(
+        self, head: Model, state: Array, count: int | None, steps: int, is_complex: bool, leads_on: bool
+    ) -> None:
         self._head = head  # a model with nothing but the prior
         self._state, self._count, self._steps = state, count, steps
         self._is_complex, self._leads_on = is_complex, leads_on
@@ -42,7 +44,9 @@ class Segment:
         series = len(self._state) if start is None or len(self._state) > 1 else len(start)
         shape = (series, self._state.shape[1])
         arrays = {"later": self._state} | ({} if start is None else {"start": start})
-        options: dict[str, Any] = {name: np.ascontiguousarray(np.broadcast_to(part, shape)) for name, part in arrays.items()}
+        options: dict[str, Any] = {
+            name: np.ascontiguousarray(np.broadcast_to(part, shape)) for name, part in arrays.items()
+        }
         nothing = Data(np.empty((series, 0, 1), complex if self._is_complex else float), series)
         out = {"state": np.zeros(shape), "loglike": np.empty(series)}
         Problem(self._head, nothing, None).run("join", out, "careful", None, **options)
@@ -52,7 +56,9 @@ class Segment:
         if not isinstance(right, Segment):
             return NotImplemented
         if (self._head.n_states, self._is_complex) != (right._head.n_states, right._is_complex):
-            ours, theirs = (counted(s._head.n_states, "complex state" if s._is_complex else "state") for s in (self, right))
+            ours, theirs = (
+                counted(s._head.n_states, "complex state" if s._is_complex else "state") for s in (self, right)
+            )
             raise ValueError(f"the left segment has {ours}, but the right one has {theirs}")
         if len({self._count, right._count} - {None, 1}) > 1:
             raise ValueError(f"the left segment is of {self._count} series, but the right one of {right._count}")
@@ -66,7 +72,9 @@ class Segment:
         return Segment(self._head, state, count, self._steps + right._steps, self._is_complex, leads_on)
 
     def __repr__(self) -> str:
-        return f"<Segment of {counted(self._steps, 'step')}{'' if self._count is None else f' and {self._count} series'}>"
+        return (
+            f"<Segment of {counted(self._steps, 'step')}{'' if self._count is None else f' and {self._count} series'}>"
+        )
 
 
 @verb

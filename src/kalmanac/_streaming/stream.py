@@ -40,7 +40,13 @@ class Stream(StreamCore):
     """
 
     def __init__(
-        self, model: Model, lag: int = 0, gate: float | None = None, *, series: int | None = None, precision: str = "auto"
+        self,
+        model: Model,
+        lag: int = 0,
+        gate: float | None = None,
+        *,
+        series: int | None = None,
+        precision: str = "auto",
     ) -> None:
         if not isinstance(model, Model):
             raise TypeError(f"a Stream takes a Model, not a {type(model).__name__}")
@@ -80,7 +86,9 @@ class Stream(StreamCore):
         return result if result is None or self._count is not None else result[0]
 
     def _prior(self, name: str) -> Array:
-        moments = getattr(forward.predict(self._model._prior_alone(), np.full((self._count or 1, 1, 1), np.nan)), name)[:, 0]
+        moments = getattr(forward.predict(self._model._prior_alone(), np.full((self._count or 1, 1, 1), np.nan)), name)[
+            :, 0
+        ]
         return np.array(moments[0] if self._count is None else moments)
 
     @property
@@ -137,7 +145,9 @@ class Stream(StreamCore):
     def _check_rows(self, data: Data, inputs: Data | None, own: dict[str, Array]) -> None:
         layout, first, steps = self._model._layout, self.steps, data.steps
         if data.count != self._count and (first or self._count_is_given):
-            has, needs = ("one series, with no series axis" if n is None else f"{n} series" for n in (data.count, self._count))
+            has, needs = (
+                "one series, with no series axis" if n is None else f"{n} series" for n in (data.count, self._count)
+            )
             raise ValueError(f"the rows are of {has}, but the stream runs {needs}")
         if data.count == 0:
             raise ValueError("the rows are of no series at all")
@@ -163,7 +173,13 @@ class Stream(StreamCore):
             raise ValueError("the stream began with real numbers, so it cannot take complex ones")
         series, n = data.count or 1, layout.states << is_complex
         coefficients = to_core(layout, own, rows, series, is_complex) if own else None
-        u = None if inputs is None else real_vectors(inputs.padded()) if is_complex else np.array(inputs.padded(), float, order="C")
+        u = (
+            None
+            if inputs is None
+            else real_vectors(inputs.padded())
+            if is_complex
+            else np.array(inputs.padded(), float, order="C")
+        )
         out: dict[str, Array] = {}
         if report:
             out = allocate({"mean": (series, data.steps, n), "cov": (series, data.steps, n, n)})
@@ -239,7 +255,9 @@ class Stream(StreamCore):
         first, end = self.steps, self.steps + whole_number("steps", steps)
         for name, length in self._model._layout.lengths.items():
             if length < end - (name in STATE_SIDE):
-                raise ValueError(f"{name} has {length} steps, but the stream's {first} and the forecast's {steps} need {end}")
+                raise ValueError(
+                    f"{name} has {length} steps, but the stream's {first} and the forecast's {steps} need {end}"
+                )
         shape = (self._count or 1, 0, self._model.n_outputs)
         nothing = Data(np.empty(shape, complex if self._is_complex else float), self._count, offsets=(0, first))
         problem = Problem(self._model._part(slice(None), slice(first, end)), nothing, u, steps)
@@ -264,7 +282,9 @@ class Stream(StreamCore):
 
 
 def resume(model: Model, settings: dict[str, Any], saved: Array) -> Stream:
-    stream = Stream(model, settings["lag"], settings["gate"], series=settings["series"], precision=settings["precision"])
+    stream = Stream(
+        model, settings["lag"], settings["gate"], series=settings["series"], precision=settings["precision"]
+    )
     if settings["complex"] and not stream._is_complex:
         stream._reopen(stream._count, True)
     stream._restore(np.ascontiguousarray(saved, float))

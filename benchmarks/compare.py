@@ -1,0 +1,77 @@
+"""Time kalmanac beside each peer that is installed, on one core, and print the table of docs/speed.md.
+
+python -m benchmarks.compare [WORKLOAD ...]
+"""
+
+import os
+import sys
+import time
+import warnings
+
+# Before NumPy loads: one thread for everyone, and OpenBLAS free to choose its best kernels.
+os.environ |= dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+os.environ.pop("OPENBLAS_CORETYPE", None)
+os.environ.pop("OPENBLAS_L2_SIZE", None)
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+
+import numpy as np  # noqa: E402
+
+import kalmanac as ka  # noqa: E402
+from benchmarks.peers import PEERS  # noqa: E402
+from benchmarks.suite.problems import WORKLOADS, run  # noqa: E402
+
+
+def best_time(call, budget=0.6):
+    """The least seconds of the runs that fit the budget, and the result."""
+    times = []
+    while sum(times) < budget or (len(times) < 3 and sum(times) < 2):
+        start = time.perf_counter()
+        result = call()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def peer_times(job, model, y):
+    for peer in PEERS:
+        try:
+            calls = list(peer(job, model, y))
+        except ImportError:
+            print(f"{peer.__name__} is not installed", file=sys.stderr)
+            continue
+        for call in calls:
+            yield *best_time(call), peer.__name__
+
+
+def agrees(job, ours, theirs, many):
+    if job == "loglike":
+        return np.isclose(ours, theirs, rtol=1e-7, atol=0)
+    moments = (ours.mean[0], ours.cov[0]) if many else (ours.mean, ours.cov)
+    return all(np.abs(a - b).max() <= 1e-6 * np.abs(a).max() for a, b in zip(moments, theirs, strict=True))
+
+
+def main():
+    warnings.simplefilter("ignore")
+    print(f"Vector path: {ka.vector_path()}\n")
+    print("| Workload | Job | n, p, steps | kalmanac, ms | Fastest peer | Its ms | Ratio | Aim | Careful / fast |")
+    print("| --- | --- | --- | --: | --- | --: | --: | --: | --: |")
+    sound = True
+    for name in sys.argv[1:] or WORKLOADS:
+        job, make, aim = WORKLOADS[name]
+        model, y = make()
+        peer_seconds, theirs, peer = min(peer_times(job, model, y), key=lambda found: found[0])
+        (seconds, ours), (fast, _), (careful, _) = (
+            best_time(lambda: run(job, model, y, precision=precision))  # noqa: B023
+            for precision in ("auto", "fast", "careful")
+        )
+        same = agrees(job, ours, theirs, y.ndim == 3)
+        sound &= same
+        sizes = f"{model.n_states}, {model.n_outputs}, " + " × ".join(f"{length:,}" for length in y.shape[:-1])
+        cells = [f"`{name}`", job, sizes, f"{1e3 * seconds:.3g}", peer + ("" if same else " (DIFFERS)")]
+        cells += [f"{1e3 * peer_seconds:.4g}", f"**{peer_seconds / seconds:.1f}**", str(aim), f"{careful / fast:.1f}"]
+        print(f"| {' | '.join(cells)} |", flush=True)
+    return int(not sound)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

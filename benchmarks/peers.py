@@ -1,0 +1,123 @@
+"""The other libraries, each set up in every way that an expert might try.
+
+A peer is a function of (job, model, y) that yields callables. Set-up is not timed. A callable returns the
+log-likelihood, or the means and covariances of the first series.
+"""
+
+import numpy as np
+
+
+def first_state(model):
+    n = model.n_states
+    return np.broadcast_to(model.prior.mean, n).copy(), model.prior.cov * np.eye(
+        n
+    ) if model.prior.cov.ndim == 0 else model.prior.cov
+
+
+def fill_in(system, model):
+    system["transition"], system["design"] = model.transition.copy(), model.observation.copy()
+    system["state_cov"], system["obs_cov"] = model.process_cov.copy(), model.obs_cov.copy()
+    system.initialize_known(*first_state(model))
+    return system
+
+
+def statsmodels(job, model, y):
+    from statsmodels.tsa.statespace import kalman_smoother as module
+
+    def run(system):
+        if job == "loglike":
+            return system.loglike()
+        filtered = system._filter()  # the private calls leave out the copies into a results object
+        out, kind = (filtered, "filtered") if job == "filter" else (system._smooth(), "smoothed")
+        return np.asarray(getattr(out, f"{kind}_state")).T, np.asarray(getattr(out, f"{kind}_state_cov")).T
+
+    n, p = model.n_states, model.n_outputs
+    if job in ("loglike", "filter", "smooth") and y.ndim == 2:
+        for option in [{}, *[{"filter_univariate": True}] * (p > 1), *[{"filter_collapsed": True}] * (p > n)]:
+            system = module.KalmanSmoother(p, n, n, **option)
+            system.bind(y.copy())
+            system["selection"] = np.eye(n)
+            system.smoother_output = module.SMOOTHER_STATE | module.SMOOTHER_STATE_COV
+            yield lambda system=fill_in(system, model): run(system)  # noqa: B008
+
+
+def ssfortran(job, model, y):
+    import ssfortran as module
+
+    def run(systems):
+        if job == "loglike":
+            return systems[0].loglike()
+        out, kind = [getattr(system, job)() for system in systems][0], "filtered" if job == "filter" else "smoothed"
+        return getattr(out, f"{kind}_state").T, getattr(out, f"{kind}_state_cov").T
+
+    if job in ("loglike", "filter", "smooth"):
+        for method in (module.FILTER_CONVENTIONAL, module.FILTER_UNIVARIATE)[: min(2, model.n_outputs)]:
+            systems = [
+                fill_in(module.Representation(series, model.n_states), model) for series in y.reshape(-1, *y.shape[-2:])
+            ]
+            for system in systems:
+                system.filter_method = method
+            yield lambda systems=systems: run(systems)
+
+
+def simdkalman(job, model, y):
+    from simdkalman import KalmanFilter
+
+    def run():
+        states = system.smooth(y, *first_state(model), observations=False).states
+        return states.mean[0], states.cov[0]
+
+    if job == "smooth" and y.ndim == 3:
+        system = KalmanFilter(model.transition, model.process_cov, model.observation, model.obs_cov)
+        yield run
+
+
+def filterpy(job, model, y):
+    from filterpy.kalman import KalmanFilter
+
+    def run():
+        system = KalmanFilter(model.n_states, model.n_outputs)
+        system.F, system.H, system.Q, system.R = model.transition, model.observation, model.process_cov, model.obs_cov
+        for row in y:
+            system.update(row)
+            system.predict()
+        return system.x_post[:, 0], system.P_post
+
+    if job == "online":
+        yield run
+
+
+def pykalman(job, model, y):
+    from pykalman import KalmanFilter
+
+    if job == "smooth" and model.n_states > 50:  # its loop is in Python, so only BLAS can make it competitive
+        mean, cov = first_state(model)
+        matrices = (model.transition, model.observation, model.process_cov, model.obs_cov)
+        system = KalmanFilter(*matrices, initial_state_mean=mean, initial_state_covariance=cov)
+        yield lambda: system.smooth(np.ma.masked_invalid(y))
+
+
+def dynamax(job, model, y):
+    import jax
+    from dynamax.linear_gaussian_ssm import inference
+
+    def one_series(series):
+        if job == "loglike":
+            return inference.lgssm_filter(parameters, series).marginal_loglik
+        out = inference.lgssm_smoother(parameters, series)
+        return out.smoothed_means, out.smoothed_covariances
+
+    def run():
+        out = jax.block_until_ready(compiled(data))
+        return out if y.ndim == 2 else tuple(np.asarray(part)[0] for part in out)
+
+    if job in ("loglike", "smooth") and not np.isnan(y).any():  # it has no gaps
+        jax.config.update("jax_enable_x64", True)
+        arrays = (*first_state(model), model.transition, model.process_cov, model.observation, model.obs_cov)
+        parameters, data = inference.make_lgssm_params(*map(jax.numpy.asarray, arrays)), jax.numpy.asarray(y)
+        compiled = jax.jit(one_series if y.ndim == 2 else jax.vmap(one_series))
+        run()  # compile it
+        yield run
+
+
+PEERS = [statsmodels, ssfortran, simdkalman, filterpy, pykalman, dynamax]

@@ -1,0 +1,66 @@
+"""Seeded models, with data drawn from them. The prior is N(0, I)."""
+
+import numpy as np
+
+import kalmanac as ka
+
+
+def with_data(model, steps, series, gaps, rng):
+    y = ka.simulate(model, steps, series, rng)[1]
+    y[rng.random(y.shape[:-1]) < gaps] = np.nan
+    return model, y
+
+
+def dense(n, p, steps, series=None, gaps=0.0, diagonal=False):
+    rng = np.random.default_rng(0)
+    Q, R = (np.cov(rng.standard_normal((size, 2 * size + 2))) for size in (n, p))
+    model = ka.Model(
+        transition=0.95 * np.linalg.qr(rng.standard_normal((n, n)))[0],
+        observation=rng.standard_normal((p, n)),
+        process_cov=Q,
+        obs_cov=R.diagonal() if diagonal else R,
+        prior=ka.Gaussian(0, 1),
+    )
+    return with_data(model, steps, series, gaps, rng)
+
+
+def seasonal(period, steps):
+    """A local linear trend and a dummy seasonal."""
+    transition = np.eye(period + 1, k=-1)
+    transition[:3] = 0
+    transition[0, :2] = transition[1, 1] = 1
+    transition[2, 2:] = -1
+    first = np.eye(period + 1)
+    noise = 0.1 * first[0] + 0.001 * first[1] + 0.05 * first[2]
+    model = ka.Model(
+        transition=transition, observation=first[0] + first[2], process_cov=noise, obs_cov=1, prior=ka.Gaussian(0, 1)
+    )
+    return with_data(model, steps, None, 0, np.random.default_rng(0))
+
+
+# name: (job, problem, the ratio to the fastest peer that we aim for)
+WORKLOADS = {
+    "scalar": ("loglike", lambda: dense(1, 1, 500_000), 20),
+    "small": ("loglike", lambda: dense(4, 2, 200_000), 10),
+    "small-gaps": ("loglike", lambda: dense(4, 2, 200_000, gaps=0.1), 10),
+    "small-filter": ("filter", lambda: dense(4, 2, 200_000, gaps=0.1), 10),
+    "small-smooth": ("smooth", lambda: dense(4, 2, 200_000, gaps=0.1), 12),
+    "short": ("smooth", lambda: dense(2, 1, 100), 3),
+    "medium": ("smooth", lambda: dense(16, 4, 20_000, gaps=0.1), 3),
+    "large": ("smooth", lambda: dense(128, 16, 300, gaps=0.1), 1.5),
+    "huge": ("loglike", lambda: dense(512, 32, 40), 1.2),
+    "seasonal": ("smooth", lambda: seasonal(52, 3000), 3),
+    "wide": ("smooth", lambda: dense(8, 200, 1000, diagonal=True), 10),
+    "fleet-gaps": ("smooth", lambda: dense(2, 1, 200, series=10_000, gaps=0.1), 40),
+    "fleet": ("smooth", lambda: dense(2, 1, 200, series=10_000), 10),
+    "online": ("online", lambda: dense(4, 2, 10_000), 50),
+}
+
+
+def run(job, model, y, **options):
+    if job != "online":
+        return getattr(ka, job)(model, y, **{"threads": 1} | options)
+    stream = ka.Stream(model, **options)
+    for row in y:
+        stream.update(row)
+    return stream

@@ -1,0 +1,107 @@
+"""Times, for asv."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import kalmanac as ka
+
+from .problems import WORKLOADS, dense, run
+
+
+class Workloads:
+    params = (list(WORKLOADS), ["auto", "fast", "careful"])
+    param_names = ("workload", "precision")
+
+    def setup(self, workload, precision):
+        self.job, make, _ = WORKLOADS[workload]
+        self.model, self.y = make()
+
+    def time_run(self, workload, precision):
+        run(self.job, self.model, self.y, precision=precision)
+
+
+class LongSequences:
+    params = ([10**5, 10**6, 10**7], ["loglike", "filter", "smooth"])
+    param_names = ("steps", "verb")
+
+    def setup(self, steps, verb):
+        self.model, self.y = dense(2, 1, steps, gaps=0.1)
+
+    def time_run(self, steps, verb):
+        run(verb, self.model, self.y)
+
+
+class ManyStates:
+    params = ([8, 32, 128, 512], ["loglike", "smooth"])
+    param_names = ("states", "verb")
+
+    def setup(self, states, verb):
+        self.model, self.y = dense(states, 4, 30, gaps=0.1)
+
+    def time_run(self, states, verb):
+        run(verb, self.model, self.y)
+
+
+class FixedLag:
+    params = [2, 20, 200, 2000]
+    param_names = ("lag",)
+
+    def setup(self, lag):
+        self.model, self.y = dense(4, 2, 20_000, gaps=0.1)
+
+    def time_smooth(self, lag):
+        ka.smooth(self.model, self.y, lag=lag)
+
+
+class Draws:
+    params = [1, 1000]
+    param_names = ("draws",)
+
+    def setup(self, draws):
+        self.model, self.y = dense(4, 2, 1000, gaps=0.1)
+
+    def time_sample(self, draws):
+        ka.sample(self.model, self.y, draws, rng=0)
+
+
+class Threads:
+    params = [1, 2]
+    param_names = ("threads",)
+
+    def setup(self, threads):
+        self.model, self.y = dense(2, 1, 200, series=10_000, gaps=0.1)
+
+    def time_smooth(self, threads):
+        ka.smooth(self.model, self.y, threads=threads)
+
+
+class Pipelines:
+    def setup(self):
+        self.model, self.y = dense(4, 2, 100_000, gaps=0.1)
+        self.ragged = [self.y] + [self.y[:20]] * 1000
+        self.directory = tempfile.TemporaryDirectory()
+
+    def teardown(self):
+        self.directory.cleanup()
+
+    def time_ragged_loglike(self):
+        ka.loglike(self.model, self.ragged, threads=1)
+
+    def time_stream_extend(self):
+        stream = ka.Stream(self.model)
+        for block in np.split(self.y, 100):
+            stream.extend(block)
+
+    def time_segment(self):
+        ka.segment(self.model, self.y)
+
+    def time_checkpoint(self):
+        path = Path(self.directory.name) / "stream.npz"
+        ka.save(path, ka.Stream(self.model))
+        ka.load(path)
+
+
+def timeraw_import():
+    return "import kalmanac"
