@@ -1,12 +1,27 @@
+#define _DEFAULT_SOURCE /* for madvise */
 #include "arena.h"
 
 #include <stdlib.h>
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
 
 #ifdef __SANITIZE_ADDRESS__
 enum { LINE = 64, BLOCK = 1 }; /* a block for each part, so that an overrun shows */
 #else
 enum { LINE = 64, BLOCK = 1 << 13 };
 #endif
+
+/* The first touch of small pages can cost more than the recursion that fills them. */
+static void ask_for_huge_pages(char *block, size_t bytes)
+{
+#ifdef MADV_HUGEPAGE
+    const size_t page = 1 << 12, skipped = page - (uintptr_t)block % page;
+    if (bytes >= 1 << 22) madvise(block + skipped, bytes - skipped, MADV_HUGEPAGE);
+#else
+    (void)block, (void)bytes;
+#endif
+}
 
 void *arena_take(arena *a, idx count, size_t size)
 {
@@ -23,6 +38,7 @@ void *arena_take(arena *a, idx count, size_t size)
             a->failed = true;
             return NULL;
         }
+        ask_for_huge_pages(block, room);
         *(void **)block = a->blocks;
         a->blocks = block;
         a->next = block + 2 * LINE - (uintptr_t)block % LINE;

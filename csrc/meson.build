@@ -3,13 +3,13 @@ headers = include_directories('.', 'include')
 sources = files(
   'arena.c', 'core.c',
   'careful/belief.c', 'careful/careful.c', 'careful/evidence.c', 'careful/flat.c', 'careful/link.c',
-  'fast/fast.c', 'fast/fixed_backward.c', 'fast/fixed_forward.c',
+  'fast/fast.c', 'fast/fixed_backward.c', 'fast/fixed_forward.c', 'fast/fixed_score.c',
   'input/projection.c', 'input/window.c',
   'lanes/lanes.c',
   'linalg/factor.c', 'linalg/matrix.c', 'linalg/sparse.c',
   'stream/record.c', 'stream/stream.c',
   'verbs/many.c', 'verbs/segment.c', 'verbs/engine.c', 'verbs/filter.c', 'verbs/information.c', 'verbs/lag.c', 'verbs/posterior.c', 'verbs/queue.c',
-  'verbs/report.c', 'verbs/sample.c', 'verbs/simulate.c', 'verbs/smooth.c', 'verbs/tape.c',
+  'verbs/report.c', 'verbs/sample.c', 'verbs/score.c', 'verbs/simulate.c', 'verbs/smooth.c', 'verbs/tape.c',
 )
 
 # name: [lanes, whether it is some processor's best and so gets every shape, flags]

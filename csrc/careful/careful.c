@@ -157,6 +157,13 @@ static double weigh(careful_path *c, belief *b, const passage *s, idx cell, doub
     return found == SPENT ? NAN : innovation;
 }
 
+/* Leave a cell with one of the sources in `rest`, and return its deviation. */
+INLINE double isolate_cell(careful_path *c, const passage *s, idx n, idx j, mat rest, idx fixed)
+{
+    double negligible = s->exact ? DETERMINED * c->sizes[n + j] : 0;
+    return reflect(sources_in_play(c, s, n, j) - fixed, rest, n + j, 0, c->width, negligible, c->work);
+}
+
 /* Returns the number of sources that the data have fixed. */
 static idx observe(careful_path *c, belief *b, const passage *s, deviance *total, double *white)
 {
@@ -165,8 +172,7 @@ static idx observe(careful_path *c, belief *b, const passage *s, deviance *total
         if (white) white[j] = NAN;
         if (isnan(s->y[j])) continue;
         mat rest = from(c->array, 1 + d + fixed, 0);
-        double negligible = s->exact ? DETERMINED * c->sizes[n + j] : 0;
-        double std = reflect(sources_in_play(c, s, n, j) - fixed, rest, n + j, 0, c->width, negligible, c->work);
+        double std = isolate_cell(c, s, n, j, rest, fixed);
         double per_std = std > 0 ? 1 / std : 1;
         EACH (k, 1 + d) c->equation[k] = ((k ? 0 : s->y[j]) - AT(c->array, k, n + j)) * per_std;
         if (std > 0) { /* the equation is the value of the first source */
@@ -180,6 +186,18 @@ static idx observe(careful_path *c, belief *b, const passage *s, deviance *total
             EACH (k, d) add_magnitudes(m, row(c->terms, k), AT(c->own_terms, k, j) * per_std, rest.at);
     }
     return fixed;
+}
+
+void careful_gains(careful_path *c, belief *b, const passage *s, mat gain, double *precision)
+{
+    idx n = b->n, fixed = 0;
+    clear_rows(s->cells, n + s->cells, gain);
+    EACH (j, s->cells) {
+        mat rest = from(c->array, 1 + b->flat.count + fixed, 0);
+        double std = isnan(s->y[j]) ? 0 : isolate_cell(c, s, n, j, rest, fixed);
+        precision[j] = std > 0 ? 1 / (std * std) : 0;
+        if (std > 0) scale_row(n + s->cells, row(gain, j), 1 / std, rest.at), fixed++;
+    }
 }
 
 /* The array's first n columns are triangular: read the next belief off them, and the link off those from `link_from`.

@@ -61,6 +61,9 @@ void careful_begin(careful_path *c, belief *b, const passage *s, const aim *targ
  * `white` (cells), if given, gets the standardised innovations. */
 void careful_finish(careful_path *c, belief *b, const passage *s, deviance *total, double *white);
 
+/* Instead: write the gains (cells, n + cells) and precisions (cells) of fast.h, given δ. */
+void careful_gains(careful_path *c, belief *b, const passage *s, mat gain, double *precision);
+
 /* Once the flat states are all determined they are ordinary sources: merge them into z, in the belief and the link. */
 void careful_fold(careful_path *c, belief *b);
 

@@ -85,12 +85,23 @@ INLINE bool smooth_cov(const fast_path *f, idx n, const fast_view *v, const doub
     return true;
 }
 
-INLINE bool equals_packed(idx n, mat cov, const double *packed)
+/* Where the filter had frozen, the gain is the last step's, and soon N is too. */
+INLINE bool has_same_gain(const fast_path *f, idx n, const fast_view *v, bool regular, const double *cov)
 {
-    if (cov.at[0] != packed[0]) return false;
+    if (!regular || !f->gain_known || v->cov.at[0] != cov[0]) return false;
     EACH (i, n)
-        if (memcmp(row(cov, i), packed + i * n, (size_t)n * sizeof(double))) return false;
+        if (memcmp(row(v->cov, i), cov + i * n, (size_t)n * sizeof(double))) return false;
     return true;
+}
+
+INLINE void refresh_gain(fast_path *f, idx n, idx p, const fast_view *v, stage s, const double *y, bool regular, const double *cov,
+                         bool explicitly)
+{
+    unpack(n, n, v->cov, cov);
+    find_gain(f, n, p, v, s, y);
+    close_loop(f, n, p, v, s, explicitly);
+    f->gain_known = regular;
+    f->adjoint_settled = false;
 }
 
 INLINE idx run_backward(fast_path *f, idx n, idx p, const window *w, idx begin, idx end, const trace *to)
@@ -101,15 +112,8 @@ INLINE idx run_backward(fast_path *f, idx n, idx p, const window *w, idx begin, 
         const double *y = w->cells + i * p;
         double *mean = out.mean + (i - begin) * n, *cov = out.cov + (i - begin) * n * n;
         stage s = stage_in(w, slot_of(w, i), n, p);
-        /* Where the filter had frozen, the gain is the last step's, and soon the smoothed covariance is too. */
-        bool regular = is_regular(w, i, p), same = regular && f->gain_known && equals_packed(n, v->cov, cov);
-        if (!same) {
-            unpack(n, n, v->cov, cov);
-            find_gain(f, n, p, v, s, y);
-            close_loop(f, n, p, v, s, !is_sparse(f) || out.lag_one);
-            f->gain_known = regular;
-            f->adjoint_settled = false;
-        }
+        bool regular = is_regular(w, i, p), same = has_same_gain(f, n, v, regular, cov);
+        if (!same) refresh_gain(f, n, p, v, s, y, regular, cov, !is_sparse(f) || out.lag_one);
         innovate(f, n, p, v, s, mean, row(w->drift, i), y);
         step_adjoint(f, n, p, v);
         MULTIPLY(.rows = 1, .cols = n, .depth = n, .out = one_row(v->vector), .left = plain(one_row(v->adjoint)),

@@ -1,7 +1,7 @@
 /* Setting the fast path up, and its kernels for sizes that are known only at run time. */
 #include "archive.h"
-#include "fast/backward.h"
 #include "fast/forward.h"
+#include "fast/score.h"
 #include "linalg/factor.h"
 
 /* A state's floor, as a share of the variance that the noise gives it. */
@@ -17,6 +17,31 @@ idx general_backward(fast_path *f, const window *w, idx begin, idx end, const tr
     return run_backward(f, f->n, f->p, w, begin, end, out);
 }
 
+idx general_score(fast_path *f, const window *w, idx begin, idx end, const trace *out)
+{
+    return run_score(f, f->n, f->p, w, begin, end, out);
+}
+
+void fast_score_given_gain(fast_path *f, const window *w, idx i, idx count, mat means, mat adjoints, const double *gaps, mat out)
+{
+    idx n = f->n, p = f->p;
+    fast_view v = view(f);
+    score_view z = score_view_of(f->work, n, p);
+    stage s = stage_in(w, slot_of(w, i), n, p);
+    double *no_drift = v.table.at;
+    clear_rows(1, n + p, v.table);
+    close_loop(f, n, p, &v, s, !f->is_sparse);
+    find_unwhite(n, p, &v, &z);
+    EACH (k, count) {
+        copy_rows(1, n, one_row(v.adjoint), from(adjoints, k, 0));
+        innovate(f, n, p, &v, s, row(means, k), k ? no_drift : row(w->drift, i), k ? gaps : w->cells + i * p);
+        score_means(f, n, p, &v, &z, row(means, k), k ? NULL : z.centre, row(out, k));
+        copy_rows(1, n, from(adjoints, k, 0), one_row(v.adjoint));
+    }
+    score_covariances(f, n, p, &v, &z, s, NULL);
+    put_back(n, view(f).curvature, v.curvature);
+}
+
 static void sparse_open(sparse *s, arena *a, idx n)
 {
     s->ends = arena_take(a, n, sizeof(idx));
@@ -24,14 +49,14 @@ static void sparse_open(sparse *s, arena *a, idx n)
     s->values = take_doubles(a, sparse_capacity(n));
 }
 
-void fast_open(fast_path *f, arena *a, idx n, idx p, ka_precision precision, ka_gemm *gemm)
+void fast_open(fast_path *f, arena *a, idx n, idx p, const ka_job *job)
 {
-    *f = (fast_path){.n = n, .p = p, .gemm = gemm, .forward = fixed_forward(n, p), .backward = fixed_backward(n, p)};
-    if (!f->forward) f->forward = general_forward, f->backward = general_backward;
-    f->limit = precision == KA_FAST ? RECKLESS_LIMIT : WATCHFUL_LIMIT;
+    *f = (fast_path){.n = n, .p = p, .gemm = job->gemm, .detail = job->detail, .score = fixed_score(n, p), .forward = fixed_forward(n, p), .backward = fixed_backward(n, p)};
+    if (!f->forward) f->forward = general_forward, f->backward = general_backward, f->score = general_score;
+    f->limit = job->precision == KA_FAST ? RECKLESS_LIMIT : WATCHFUL_LIMIT;
     f->cell_noise = take_doubles(a, p);
     f->noise_work = take_matrix(a, p + 1, p);
-    f->work = take_doubles(a, fast_work_size(n, p));
+    f->work = take_doubles(a, fast_work_size(n, p) + (job->verb == KA_SCORE ? score_work_size(n, p) : 0));
     if (sparse_capacity(n)) sparse_open(&f->transition, a, n), sparse_open(&f->transition_transposed, a, n);
 }
 

@@ -20,6 +20,7 @@ typedef struct {
     bool covariances;        /* backward: smooth the covariances too */
     double *lag_one;         /* backward: (n, n) */
     idx lag_one_count;
+    mat rows; /* score: each step's (ρ, x̂ - centre) */
     idx begin; /* the kernel's own */
 } trace;
 
@@ -32,7 +33,8 @@ struct fast_path {
     idx n, p;
     double *work; /* see fast_view */
     forward_kernel *forward;
-    backward_kernel *backward;
+    backward_kernel *backward, *score;
+    ka_detail detail;
     double limit;
     ka_gemm *gemm;
     bool independent, has_floor, is_sparse;
@@ -91,6 +93,25 @@ INLINE fast_view fast_view_of(double *at, idx n, idx p)
     v.white = ROWS(p, n), v.adjoint = ROWS(1, n).at;
     v.curvature = ROWS(square, n), v.closed_loop = ROWS(square, n), v.later_cov = ROWS(square, n);
     return v;
+}
+
+/* The gradient's workspace, which follows the rest. */
+typedef struct {
+    double *centre;         /* (n) */
+    mat unwhite, cell_rows; /* (p, m) Λ⁻¹; the cells' rows of Ν */
+    mat pull;               /* (m, n) Ν G P */
+    mat curvature_sum, pull_sum, cov_sum; /* (m, m) of Ν, lower triangle; (m, n); (n, n) of V */
+} score_view;
+
+INLINE idx score_work_size(idx n, idx p) { return (1 + 3 * n + 2 * p) * padded(n) + (n + 3 * p) * padded(n + p); }
+
+INLINE score_view score_view_of(double *at, idx n, idx p)
+{
+    score_view z;
+    at += fast_work_size(n, p);
+    z.centre = ROWS(1, n).at, z.unwhite = ROWS(p, n + p), z.cell_rows = ROWS(p, n + p), z.pull = ROWS(n + p, n);
+    z.curvature_sum = ROWS(n + p, n + p), z.pull_sum = ROWS(n + p, n), z.cov_sum = ROWS(n, n);
+    return z;
 #undef ROWS
 }
 
@@ -106,7 +127,7 @@ INLINE void propagate_rounding(idx n, idx cols, double *out, const double *start
     }
 }
 
-void fast_open(fast_path *f, arena *a, idx n, idx p, ka_precision precision, ka_gemm *gemm);
+void fast_open(fast_path *f, arena *a, idx n, idx p, const ka_job *job);
 /* Look at a new model's transition. */
 void fast_analyse(fast_path *f, const window *w);
 /* Where the data reveal all of the noise, as in ARMA models, variances tend to zero and only their absolute error
@@ -124,8 +145,13 @@ void fast_turn_back(fast_path *f);
 /* Write the gains of step i of the window, whose predicted covariance is `cov`, in the order of lanes.h. */
 void fast_write_gains(const fast_path *f, const window *w, idx i, const double *cov, double *out);
 
+/* A step of the gradient's pass whose P, gain and precision are in the view, for several rows of means and of r. All but
+ * the first are deviations: they have no offsets, and `gaps` for their data. */
+void fast_score_given_gain(fast_path *f, const window *w, idx i, idx count, mat means, mat adjoints, const double *gaps, mat out);
+
 /* The kernels for a shape: NULL where none has these sizes compiled in. */
 forward_kernel *fixed_forward(idx n, idx p), general_forward;
 backward_kernel *fixed_backward(idx n, idx p), general_backward;
+backward_kernel *fixed_score(idx n, idx p), general_score;
 
 #endif

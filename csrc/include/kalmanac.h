@@ -54,10 +54,14 @@ typedef enum {
     KA_SAMPLE,
     KA_SIMULATE,
     KA_SEGMENT,
-    KA_JOIN
+    KA_JOIN,
+    KA_SCORE
 } ka_verb;
 typedef enum { KA_STATE, KA_SIGNAL, KA_OBSERVATION, KA_PROCESS_NOISE, KA_OBS_NOISE } ka_target;
 typedef enum { KA_AUTO, KA_FAST, KA_CAREFUL } ka_precision;
+
+/* How much KA_SCORE finds: the gradient in the noise and the offsets; in A and C too; and the states' moments too. */
+typedef enum { KA_NOISE_GRADIENT, KA_FULL_GRADIENT, KA_MOMENTS } ka_detail;
 
 /* The doubles that hold all that a filter knows between two steps. docs/storage.md gives their order. */
 #define KA_STATE_SIZE(n) (9 + 5 * (n) * (n) + 6 * (n))
@@ -76,6 +80,13 @@ typedef struct {
     double *observations; /* (draws, steps, p) */
     double *seeds;        /* (draws, 2 n) */
     double *state;        /* (KA_STATE_SIZE) what KA_SEGMENT and KA_JOIN make */
+    /* KA_SCORE sums E ζζ' over steps, where ζ = (ρ, (x, u) - centre, 1) has z = 2 n + p + k + 1 entries, and ρ is the
+     * gradient in (b, d). Its (ρ, ρ) block is twice the gradient in the noise's joint covariance. The rows for ρ are
+     * given, and for KA_MOMENTS all z. There are two slots, which must start as zeros: all steps but the last, and the
+     * last. With `per_step` there is one for each step. */
+    double *sums;   /* (slots, n + p or z, z) */
+    double *centre; /* (n + k) zero but for KA_MOMENTS */
+    double *prior;  /* (1 + n, n) the gradient in the prior's mean and covariance */
 } ka_results;
 
 /* Fortran's dgemm. */
@@ -95,6 +106,8 @@ typedef struct {
     bool shared;                /* all have the same gaps and the same matrices, so the same gains */
     const double *start;        /* optional: (series, KA_STATE_SIZE) begin there, not at the prior */
     const double *later;        /* the segments that follow: for KA_JOIN, and optionally for KA_SMOOTH */
+    ka_detail detail;
+    bool per_step;
     ka_gemm *gemm;              /* optional: takes the large products */
     int (*interrupted)(void *); /* optional: asked many times a second; nonzero stops the job */
     void *context;

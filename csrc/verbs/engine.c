@@ -16,7 +16,7 @@ bool engine_has_memory(engine *e) { return !e->arena.failed || engine_fail(e, KA
 static bool wants_projection(const ka_job *job)
 {
     const ka_model *model = &job->model;
-    bool needs_cells = needs_noise_sources(job) || job->out.white || job->verb == KA_SIMULATE;
+    bool needs_cells = needs_noise_sources(job) || job->out.white || job->verb == KA_SIMULATE || job->verb == KA_SCORE;
     return !needs_cells && !model->exact && !model->cross_cov.data && model->outputs > most(4, 3 * model->states / 2);
 }
 
@@ -25,7 +25,7 @@ bool engine_open(engine *e, const ka_job *job)
     idx n = job->model.states;
     *e = (engine){.job = job, .n = n};
     window_open(&e->window, &e->arena, &job->model, job->steps, wants_projection(job));
-    fast_open(&e->fast, &e->arena, n, e->window.p, job->precision, job->gemm);
+    fast_open(&e->fast, &e->arena, n, e->window.p, job);
     if (job->out.mean) report_open(&e->report, &e->arena, job, &e->window.source);
     return engine_has_memory(e);
 }
@@ -36,6 +36,7 @@ bool engine_open_careful(engine *e)
     const ka_job *job = e->job;
     idx n = e->n, p = e->window.p, d = most_flat(job), q = most(n, job->out.mean ? target_size(job) : 0);
     belief_open(&e->belief, &e->arena, n, d);
+    if (job->verb == KA_SCORE) belief_open(&e->unfolded, &e->arena, n, d);
     careful_open(&e->careful, &e->arena, n, most(n, p), d, q, job->gemm);
     e->settled = take_map(&e->arena, 1 + 4 * (d + n) + p + q, d + n + q);
     e->noise_root = take_matrix(&e->arena, n + p, n + p);
@@ -203,8 +204,10 @@ bool engine_careful_step(engine *e, const aim *target, bool linked, idx end)
     e->now.step++;
 
     const flat_part *flat = &e->belief.flat;
-    if (flat->count && flat->rank == flat->count && e->now.step >= e->earliest_fold) {
+    if (flat->count && flat->rank == flat->count && e->now.step >= e->earliest_fold &&
+        (job->verb != KA_SCORE || (e->now.step >= e->now.hold && e->now.step < e->window.source.end))) {
         e->now.total.sum += flat_share(e);
+        if (job->verb == KA_SCORE) belief_copy(&e->unfolded, &e->belief);
         careful_fold(&e->careful, &e->belief);
         e->now.folded = e->now.step;
     }

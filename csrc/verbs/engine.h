@@ -34,6 +34,7 @@ typedef struct {
     bool careful_is_open; /* easy problems never need what follows */
     idx earliest_fold;
     belief belief;
+    belief unfolded; /* for the score: as it was just before the fold */
     careful_path careful;
     gaussian_map settled;
     mat noise_root, square;

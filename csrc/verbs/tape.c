@@ -2,12 +2,14 @@
 
 #include <stdlib.h>
 
-enum { BLOCK_DOUBLES = 1 << 16 };
+/* The score has no output to measure its memory against, so it may spend more to run forward only once. */
+enum { BLOCK_DOUBLES = 1 << 16, SCORE_BLOCK_DOUBLES = 1 << 25 };
 
 bool tape_open(tape *tp, engine *e, bool in_place)
 {
     idx n = e->n, steps = most(1, e->job->steps);
-    idx block = in_place ? steps : least(steps, most(BLOCK_DOUBLES / (n * n + n), (idx)sqrt((double)steps) + 1));
+    idx room = e->job->verb == KA_SCORE ? SCORE_BLOCK_DOUBLES : BLOCK_DOUBLES;
+    idx block = in_place ? steps : least(steps, most(room / (n * n + n), (idx)sqrt((double)steps) + 1));
     *tp = (tape){.block = block, .blocks = (steps + block - 1) / block, .in_place = in_place};
     if (!in_place) {
         tp->mean = take_doubles(&e->arena, block * n);
@@ -64,7 +66,7 @@ static bool push_belief(tape *tp, engine *e)
     return true;
 }
 
-static void pop_belief(tape *tp, idx t)
+void tape_pop(tape *tp, idx t)
 {
     belief *b = &tp->replayed;
     idx n = b->n, i = t - tp->first, d = b->flat.count = tp->folded < 0 || t < tp->folded ? tp->flat_count : 0;
@@ -87,6 +89,7 @@ static idx record_block(tape *tp, engine *e)
         idx t = e->now.step, i = t - tp->first;
         if (e->now.careful) {
             if (push_belief(tp, e) && engine_careful_step(e, NULL, false, tp->end)) engine_consider_handover(e);
+            if (e->job->verb == KA_SCORE && e->now.careful && e->now.folded >= 0) return t; /* it folded too soon */
         } else if (engine_load(e, t, t, tp->end)) {
             idx alarm = engine_fast_steps(e, tp->end, &(trace){.mean = tp->mean + i * n, .cov = tp->cov + i * n * n});
             if (alarm >= 0) return alarm;
@@ -133,7 +136,7 @@ bool tape_rewind(tape *tp, engine *e, idx t)
 bool tape_replay(tape *tp, engine *e, idx t, const aim *target)
 {
     if (!engine_load(e, t, tp->first, t + 1)) return false;
-    pop_belief(tp, t);
+    tape_pop(tp, t);
     passage s = engine_passage(e, t);
     careful_begin(&e->careful, &tp->replayed, &s, target, true);
     careful_finish(&e->careful, &tp->replayed, &s, NULL, NULL);

@@ -35,7 +35,9 @@ void tape_close(tape *tp);
 idx tape_record(tape *tp, engine *e, idx hold, idx until);
 /* Hold the block that has step t. Blocks are asked for from the last to the first. */
 bool tape_rewind(tape *tp, engine *e, idx t);
-/* Take careful step t again, to leave its link in the engine. Steps are asked for from the last to the first. */
+/* Put the belief before careful step t in `replayed`. Steps are asked for from the last to the first. */
+void tape_pop(tape *tp, idx t);
+/* Pop, and take careful step t again, to leave its link in the engine. */
 bool tape_replay(tape *tp, engine *e, idx t, const aim *target);
 
 #endif

@@ -6,7 +6,7 @@
 
 typedef void verb(engine *e, idx begin, idx end);
 verb run_filter, run_smoother, run_sampler, run_fixed_lag, run_fixed_point, run_information, run_two_filter,
-    run_simulation, run_segment, run_join;
+    run_simulation, run_segment, run_join, run_scorer;
 
 /* Filter from the engine's step up to `end`, and report what the job asks for. */
 bool filter_until(engine *e, idx end);

@@ -6,6 +6,7 @@ from ._inference.drawing import sample, simulate
 from ._inference.estimate import Estimate, Innovations, Moments
 from ._inference.forward import filter, forecast, innovations, loglike, predict
 from ._inference.smoothing import Information, backward, bridge, fixed_point, impute, smooth
+from ._learning.score import score
 from ._model.model import Model
 from ._model.prior import Gaussian
 from ._storage.files import load, save
@@ -40,6 +41,7 @@ __all__ = [
     "predict",
     "sample",
     "save",
+    "score",
     "segment",
     "simulate",
     "smooth",

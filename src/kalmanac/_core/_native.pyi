@@ -37,6 +37,8 @@ class Job:
         shared: bool = False,
         start: NDArray[Any] | None = None,
         later: NDArray[Any] | None = None,
+        detail: str = "noise",
+        per_step: bool = False,
     ) -> None: ...
     def run(self, begin: int, end: int) -> None: ...
 

@@ -17,11 +17,13 @@ VERBS = {
     "loglike": KA_LOGLIKE, "predict": KA_PREDICT, "filter": KA_FILTER, "smooth": KA_SMOOTH,
     "two-filter": KA_TWO_FILTER, "fixed-lag": KA_FIXED_LAG, "fixed-point": KA_FIXED_POINT, "backward": KA_BACKWARD,
     "sample": KA_SAMPLE, "simulate": KA_SIMULATE, "segment": KA_SEGMENT, "join": KA_JOIN,
+    "score": KA_SCORE,
 }
 TARGETS = {
     "state": KA_STATE, "signal": KA_SIGNAL, "observation": KA_OBSERVATION, "process_noise": KA_PROCESS_NOISE,
     "obs_noise": KA_OBS_NOISE,
 }
+DETAILS = {"noise": KA_NOISE_GRADIENT, "full": KA_FULL_GRADIENT, "moments": KA_MOMENTS}
 PRECISIONS = {"auto": KA_AUTO, "fast": KA_FAST, "careful": KA_CAREFUL}
 
 # From this many states and outputs on, a product may be worth handing to BLAS.
@@ -168,7 +170,7 @@ cdef class Job(Interruptible):
 
     def __init__(self, Coefficients model, cells, starts, inputs, dict out, verb, target, precision, int64_t steps,
                  int64_t series, describe_place, int64_t first=0, int64_t lag=0, int64_t draws=0, bint shared=False,
-                 start=None, later=None):
+                 start=None, later=None, detail="noise", bint per_step=False):
         self.owners = model, cells, starts, inputs, tuple(out.values()), start, later
         self.describe_place = describe_place
         get = out.get
@@ -179,10 +181,11 @@ cdef class Job(Interruptible):
                 <double *> address(get("white")), <double *> address(get("mean")), <double *> address(get("cov")),
                 <double *> address(get("var")), <double *> address(get("lag_one")), <double *> address(get("paths")),
                 <double *> address(get("observations")), <double *> address(get("seeds")),
-                <double *> address(get("state")),
+                <double *> address(get("state")), <double *> address(get("sums")), <double *> address(get("centre")),
+                <double *> address(get("prior")),
             ),
             first, steps, lag, draws, series, shared, <double *> address(start), <double *> address(later),
-            model.gemm, ask_whether_to_stop, <void *> self,
+            DETAILS[detail], per_step, model.gemm, ask_whether_to_stop, <void *> self,
         )
 
     def run(self, int64_t begin, int64_t end):

@@ -25,7 +25,9 @@ cdef extern from "kalmanac.h" nogil:
 
     ctypedef enum ka_verb:
         KA_LOGLIKE, KA_PREDICT, KA_FILTER, KA_SMOOTH, KA_TWO_FILTER, KA_FIXED_LAG, KA_FIXED_POINT, KA_BACKWARD
-        KA_SAMPLE, KA_SIMULATE, KA_SEGMENT, KA_JOIN
+        KA_SAMPLE, KA_SIMULATE, KA_SEGMENT, KA_JOIN, KA_SCORE
+    ctypedef enum ka_detail:
+        KA_NOISE_GRADIENT, KA_FULL_GRADIENT, KA_MOMENTS
     ctypedef enum ka_target:
         KA_STATE, KA_SIGNAL, KA_OBSERVATION, KA_PROCESS_NOISE, KA_OBS_NOISE
     ctypedef enum ka_precision:
@@ -43,6 +45,9 @@ cdef extern from "kalmanac.h" nogil:
         double *observations
         double *seeds
         double *state
+        double *sums
+        double *centre
+        double *prior
 
     ctypedef void ka_gemm()
 
@@ -57,6 +62,8 @@ cdef extern from "kalmanac.h" nogil:
         bint shared
         const double *start
         const double *later
+        ka_detail detail
+        bint per_step
         ka_gemm *gemm
         int (*interrupted)(void *) noexcept nogil
         void *context

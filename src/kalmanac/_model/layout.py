@@ -124,6 +124,12 @@ class Layout:
         if flat.any():
             self.stacks["prior_flat"] = flat.reshape(-1, 1, n)
 
+    def with_stacks(self, stacks: dict[str, Array]) -> "Layout":
+        twin = object.__new__(Layout)
+        twin.__dict__ = {name: value for name, value in self.__dict__.items() if name not in ("real", "circular")}
+        twin.stacks = self.stacks | stacks
+        return twin
+
     def gaussian_prior(self, series: slice = slice(None)) -> Gaussian:
         """The prior in full, whatever name it was given by."""
         parts = [

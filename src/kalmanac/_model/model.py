@@ -138,6 +138,13 @@ class Model:
             return self
         return rebuild(self._arguments() | changes | {"prior": self._layout.gaussian_prior(series)}, self._tolerances)
 
+    def _with_stacks(self, **stacks: Array) -> "Model":
+        """A twin for the core's use, with other stacks in its layout. Nothing is checked."""
+        twin = object.__new__(Model)
+        for name in self.__slots__:
+            object.__setattr__(twin, name, self._layout.with_stacks(stacks) if name == "_layout" else getattr(self, name))
+        return twin
+
     def _prior_alone(self) -> "Model":
         """A constant model with this one's prior, for questions that need no more."""
         still = np.eye(self.n_states)

@@ -1,0 +1,120 @@
+/* The backward pass for the gradient. Let ρ = (r, u) be the slope of the log-likelihood in a shift of (x⁺, y), and Ν its
+ * curvature. A step then adds ρ to the gradient in its offsets, (ρρ' - Ν) / 2 to that in Ω, and ρ x̂' - Ν G P to that in G.
+ *
+ * The kernel writes each step's ρ and x̂ as a row, and sums the terms that do not depend on the data. */
+#ifndef KA_FAST_SCORE_H
+#define KA_FAST_SCORE_H
+
+#include "fast/backward.h"
+
+/* unwhite = Λ⁻¹, in the cells' columns */
+INLINE void find_unwhite(idx n, idx p, const fast_view *v, const score_view *z)
+{
+    EACH (j, p) {
+        EACH_VECTOR (k, n + p) store(&AT(z->unwhite, j, k), pick(counting(k) == splat((double)(n + j)), splat(1), splat(0)));
+        if (j)
+            MULTIPLY(.rows = 1, .cols = n + p, .depth = j, .out = from(z->unwhite, j, 0), .start = from(z->unwhite, j, 0),
+                     .left = transposed(from(v->gain, 0, n + j)), .right = z->unwhite, .subtract = true);
+    }
+}
+
+/* out (n + p) = a row of states, then zeros */
+INLINE void widen_row(idx n, idx p, double *out, const double *states, double sign)
+{
+    EACH_VECTOR (k, n + p) {
+        vec part = k < n ? splat(sign) * load(states + k) : splat(0);
+        store(out + k, pick(counting(k) < splat((double)n), part, splat(0)));
+    }
+}
+
+/* With this step's errors in the view: move r back, and write (ρ, x̂ - centre). */
+INLINE void score_means(const fast_path *f, idx n, idx p, const fast_view *v, const score_view *z, const double *mean,
+                        const double *centre, double *out)
+{
+    widen_row(n, p, v->joint, v->adjoint, 1);
+    EACH (j, p)
+        add_scaled(n + p, v->joint, v->error[j] * v->precision[j] - dot(n, row(v->gain, j), v->adjoint), row(z->unwhite, j));
+    copy_rows(1, n + p, one_row(out), one_row(v->joint));
+    step_adjoint(f, n, p, v);
+    if (f->detail == KA_NOISE_GRADIENT) return;
+    unpack(1, n, one_row(v->vector), mean);
+    if (centre) add_scaled(n, v->vector, -1, centre);
+    MULTIPLY(.rows = 1, .cols = n, .depth = n, .out = one_row(v->vector), .start = one_row(v->vector),
+             .left = plain(one_row(v->adjoint)), .right = v->cov);
+    copy_exactly(n, out + n + p, v->vector);
+}
+
+INLINE void add_rows(idx rows, idx cols, mat sum, double times, mat terms)
+{
+    EACH (i, rows) add_scaled(cols, row(sum, i), times, row(terms, i));
+}
+
+/* Add what the last step left, but for N itself. */
+INLINE void add_to_sums(const fast_path *f, idx n, idx p, const fast_view *v, const score_view *z, double times)
+{
+    add_rows(p, n + p, from(z->curvature_sum, n, 0), times, z->cell_rows);
+    if (f->detail >= KA_FULL_GRADIENT) add_rows(n + p, n, z->pull_sum, times, z->pull);
+    if (f->detail == KA_MOMENTS) add_rows(n, n, z->cov_sum, times, v->result);
+}
+
+/* Move N back, and add this step's Ν, Ν G P and V. Returns false if they would be mostly rounding. */
+INLINE bool score_covariances(const fast_path *f, idx n, idx p, fast_view *v, const score_view *z, stage s, bool *settled)
+{
+    idx m = n + p;
+    add_rows(n, n, z->curvature_sum, 1, v->curvature);
+    /* The cells' rows of Ν: unwhite' ((gain N gain' + D⁻¹) unwhite - gain N) */
+    MULTIPLY(.rows = p, .cols = n, .depth = n, .out = v->spread, .left = plain(v->gain), .right = v->curvature, .gemm = f->gemm);
+    EACH (j, p) {
+        widen_row(n, p, row(v->cells, j), row(v->spread, j), -1);
+        EACH (k, p)
+            add_scaled(m, row(v->cells, j), dot(n, row(v->spread, j), row(v->gain, k)) + (j == k ? v->precision[j] : 0), row(z->unwhite, k));
+    }
+    MULTIPLY(.rows = p, .cols = m, .depth = p, .out = z->cell_rows, .left = transposed(from(z->unwhite, 0, n)), .right = v->cells,
+             .gemm = f->gemm);
+    step_curvature(f, n, p, v);
+    if (f->detail >= KA_FULL_GRADIENT) {
+        MULTIPLY(.rows = n, .cols = n, .depth = n, .out = z->pull, .left = plain(v->scratch), .right = v->cov, .gemm = f->gemm);
+        MULTIPLY(.rows = p, .cols = n, .depth = m, .out = v->spread, .left = plain(z->cell_rows), .right = s.map, .gemm = f->gemm);
+        MULTIPLY(.rows = p, .cols = n, .depth = n, .out = from(z->pull, n, 0), .left = plain(v->spread), .right = v->cov, .gemm = f->gemm);
+    }
+    if (settled) *settled = has_settled(n, v->next, v->curvature, NULL);
+    advance(n, &v->curvature, &v->next);
+    double inflation = 0;
+    EACH (i, n) inflation += AT(v->cov, i, i) * AT(v->curvature, i, i);
+    bool sound = (f->detail < KA_MOMENTS || smooth_cov(f, n, v, NULL)) && inflation < f->limit;
+    add_to_sums(f, n, p, v, z, 1);
+    return sound;
+}
+
+INLINE void repeat_covariances(const fast_path *f, idx n, idx p, const fast_view *v, const score_view *z, idx times)
+{
+    add_rows(n, n, z->curvature_sum, (double)times, v->curvature);
+    add_to_sums(f, n, p, v, z, (double)times);
+}
+
+INLINE idx run_score(fast_path *f, idx n, idx p, const window *w, idx begin, idx end, const trace *to)
+{
+    fast_view parts = fast_view_of(f->work, n, p), *v = &parts;
+    const score_view sums = score_view_of(f->work, n, p), *z = &sums;
+    const trace out = *to;
+    idx repeats = 0;
+    for (idx i = end - 1; i >= begin; i--) {
+        const double *y = w->cells + i * p, *mean = out.mean + (i - begin) * n;
+        stage s = stage_in(w, slot_of(w, i), n, p);
+        bool regular = is_regular(w, i, p), same = has_same_gain(f, n, v, regular, out.cov + (i - begin) * n * n);
+        if (!same) {
+            if (repeats) repeat_covariances(f, n, p, v, z, repeats), repeats = 0;
+            refresh_gain(f, n, p, v, s, y, regular, out.cov + (i - begin) * n * n, !is_sparse(f));
+            find_unwhite(n, p, v, z);
+        }
+        innovate(f, n, p, v, s, mean, row(w->drift, i), y);
+        score_means(f, n, p, v, z, mean, z->centre, row(out.rows, i - begin));
+        if (f->adjoint_settled) repeats++;
+        else if (!score_covariances(f, n, p, v, z, s, RARELY(same && is_checkpoint(w, i)) ? &f->adjoint_settled : NULL)) return i;
+    }
+    if (repeats) repeat_covariances(f, n, p, v, z, repeats);
+    put_back(n, view(f).curvature, v->curvature);
+    return -1;
+}
+
+#endif

@@ -1,0 +1,1 @@
+"""Learning a model from data: the gradient, maximum likelihood and EM."""

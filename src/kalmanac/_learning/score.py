@@ -1,0 +1,147 @@
+"""The gradient of the log-likelihood."""
+
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+from .._inference.dispatch import verb
+from .._inference.memory import allocate
+from .._inference.problem import Problem
+from .._model.covariance import adjoint, variances
+from .._model.model import Model
+from .._model.shapes import AXES
+
+
+def own_variances(stacks: dict[str, Array]) -> Array:
+    """(N or 1, n): for each state, the variance at which it moves the outputs by about as much as their noise does."""
+    A, Q = (stacks[name][:, :1].sum(1) for name in ("transition", "process_cov"))
+    weights = stacks["observation"]
+    C = weights[:, 0] if weights.shape[1] == 1 else np.abs(weights).max(1, initial=0)
+    noise, effects = variances(stacks["obs_cov"][:, :1].sum(1)), []
+    for _ in range(A.shape[-1]):
+        effects.append(np.abs(C) ** 2)
+        noise, C = noise + np.real((C @ Q * C.conj()).sum(-1)) / A.shape[-1], C @ A
+    effect = np.max(np.broadcast_arrays(*effects), axis=0) / np.where(noise > 0, noise, 1)[..., None]
+    return 1 / np.where(effect.any(-2), effect.max(-2), 1)
+
+
+def with_anchored_prior(model: Model) -> Model:
+    """The same model, with a proper variance added to each flat state. That changes no answer. The gradient is found
+    given the flat states, and without it a precise first observation would cancel all of that."""
+    stacks = model._layout.stacks
+    if "prior_flat" not in stacks:
+        return model
+    added = (own_variances(stacks) * stacks["prior_flat"][:, 0])[:, None, :, None] * np.eye(model.n_states)
+    return model._with_stacks(prior_cov=stacks["prior_cov"] + added)
+
+
+def sum_shapes(series: int, slots: int, n: int, p: int, k: int, detail: str) -> dict[str, tuple[int, ...]]:
+    """The core's results; kalmanac.h describes them."""
+    width = 2 * n + p + k + 1
+    rows = width if detail == "moments" else n + p
+    return {"loglike": (series,), "sums": (series, slots, rows, width), "centre": (series, n + k), "prior": (series, 1 + n, n)}
+
+
+def run_sums(problem: Problem, detail: str, precision: str, threads: int | None, **options: Any) -> dict[str, Array]:
+    k = problem.model._layout.inputs << problem.is_complex
+    out = allocate(sum_shapes(problem.series, problem.steps if options.get("per_step") else 2, problem.n, problem.p, k, detail))
+    for part in out.values():
+        part.fill(0)
+    problem.run("score", out, precision, threads, detail=detail, **options)
+    return out
+
+
+def split_gradient(sums: Array, prior: Array) -> dict[str, Array]:
+    """By name, from the rows for ρ (N, slots, n + p, z) and the prior's part (N, 1 + n, n)."""
+    n, m = prior.shape[-1], sums.shape[-2]
+    of_state, of_cells = sums[..., :n, :], sums[..., n:, :]
+    return {
+        "transition": of_state[..., m : m + n],
+        "observation": of_cells[..., m : m + n],
+        "process_cov": of_state[..., :n] / 2,
+        "obs_cov": of_cells[..., n:m] / 2,
+        "cross_cov": of_state[..., n:m],
+        "state_offset": of_state[..., -1],
+        "obs_offset": of_cells[..., -1],
+        "state_input": of_state[..., m + n : -1],
+        "obs_input": of_cells[..., m + n : -1],
+        "prior_mean": prior[:, None, 0],
+        "prior_cov": prior[:, None, 1:],
+    }
+
+
+def _as_complex(name: str, gradient: Array) -> Array:
+    """The gradient in the real parts, plus i times that in the imaginary parts."""
+    if gradient.ndim == 3:
+        return np.ascontiguousarray(gradient).view(complex)
+    real = gradient[..., ::2, ::2] + gradient[..., 1::2, 1::2]
+    return (real + 1j * (gradient[..., 1::2, ::2] - gradient[..., ::2, 1::2])) / (2 if name.endswith("cov") else 1)
+
+
+def stack_gradients(problem: Problem, precision: str, threads: int | None) -> tuple[Array, dict[str, Array]]:
+    """The log-likelihoods (N,), and the gradient in each of the layout's stacks, (N, its steps, ...)."""
+    lengths = problem.model._layout.lengths
+    problem.model = with_anchored_prior(problem.model)
+    out = run_sums(problem, "full", precision, threads, per_step=bool(lengths))
+    sums = out["sums"] if lengths else out["sums"].sum(1, keepdims=True)
+    gradients = {}
+    for name, part in split_gradient(sums, out["prior"]).items():
+        part = part[:, : lengths[name]] if name in lengths else part.sum(1, keepdims=True)
+        gradients[name] = _as_complex(name, part) if problem.is_complex else part
+    return out["loglike"], gradients
+
+
+def _add_stationary_terms(stacks: dict[str, Array], gradients: dict[str, Array]) -> None:
+    """The prior depends on A, Q and b, through P = A P A' + Q and m = A m + b."""
+    from scipy.linalg import solve_discrete_lyapunov
+
+    for i, slope in enumerate(gradients["prior_cov"][:, 0]):
+        A, P, mean = (stacks[name][i % len(stacks[name]), 0] for name in ("transition", "prior_cov", "prior_mean"))
+        std = np.sqrt(np.where(variances(P) > 0, variances(P), 1))
+        units = np.outer(std, std)
+        of_noise = solve_discrete_lyapunov(adjoint(A * std / std[:, None]), slope * units) / units
+        of_offset = np.linalg.solve(np.eye(len(A)) - adjoint(A), gradients["prior_mean"][i, 0])
+        gradients["process_cov"][i] += of_noise
+        gradients["state_offset"][i] += of_offset
+        gradients["transition"][i] += 2 * of_noise @ A @ P + np.outer(of_offset, mean.conj())
+
+
+@verb
+def score(model: Model, y: Any, *, u: Any = None, precision: str = "auto", threads: int | None = None) -> dict[str, Array]:
+    """Compute the exact gradient of the log-likelihood, by one backward pass.
+
+    Parameters
+    ----------
+    model, y, u, precision, threads
+        As for `filter`.
+
+    Returns
+    -------
+    dict of ndarray
+        For each coefficient, also `cross_cov` and the offsets where the model has none, and for ``"prior_mean"`` and
+        ``"prior_cov"``. Each has its coefficient's shape; with many series, each series has its own, on a first axis.
+        A change dX moves the log-likelihood by ``sum(gradient * dX)``, where a covariance's dX is symmetric, or for
+        complex numbers by the real part of ``sum(conj(gradient) * dX)``. A stationary prior's dependence on the
+        coefficients is included in theirs.
+
+    Raises
+    ------
+    ValueError
+        If the model rules the data out.
+    """
+    problem = Problem(model, y, u)
+    loglike, gradients = stack_gradients(problem, precision, threads)
+    if np.isinf(loglike).any():
+        which = "" if problem.count is None else f" of series {np.argmin(loglike)}"
+        raise ValueError(f"the model rules out the data{which} (the log-likelihood is -inf), so there is no gradient")
+    if isinstance(model.prior, str) and model.prior == "stationary":
+        _add_stationary_terms(model._layout.stacks, gradients)
+    result = {}
+    for name, part in gradients.items():
+        given = getattr(model, name, None)
+        if given is None and name.endswith("input"):
+            continue
+        part = (part + adjoint(part)) / 2 if name.endswith("cov") and name != "cross_cov" else np.array(part)
+        result[name] = problem.unbatched(part if given is not None and given.ndim > len(AXES[name]) else part[:, 0])
+    return result
