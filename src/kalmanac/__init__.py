@@ -6,6 +6,15 @@ from ._inference.drawing import sample, simulate
 from ._inference.estimate import Estimate, Innovations, Moments
 from ._inference.forward import filter, forecast, innovations, loglike, predict
 from ._inference.smoothing import Information, backward, bridge, fixed_point, impute, smooth
+from ._learning.family import Family
+from ._learning.fitting import fit
+from ._learning.parameters import Parameter, bounded, positive, real
+from ._learning.result import Fit
+from ._learning.diagnostics import Diagnostics
+from ._warnings import ConvergenceWarning
+from . import components
+from ._learning.em import em
+from ._learning.subspace import subspace
 from ._learning.score import score
 from ._model.model import Model
 from ._model.prior import Gaussian
@@ -42,6 +51,18 @@ __all__ = [
     "sample",
     "save",
     "score",
+    "Family",
+    "Fit",
+    "Parameter",
+    "Diagnostics",
+    "ConvergenceWarning",
+    "bounded",
+    "positive",
+    "real",
+    "fit",
+    "em",
+    "subspace",
+    "components",
     "segment",
     "simulate",
     "smooth",

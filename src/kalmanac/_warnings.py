@@ -11,3 +11,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").startswith("kalmanac."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit stopped short of a maximum. The message says why."""

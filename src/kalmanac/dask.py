@@ -1,9 +1,10 @@
-"""`loglike`, `filter` and `smooth` for Dask arrays that are chunked over series, over time, or both.
+"""`loglike`, `filter`, `smooth` and `em` for Dask arrays that are chunked over series, over time, or both.
 
 Each chunk of time becomes a `Segment`. Joining those tells each chunk what came before it and what comes after, and
 then all chunks run at once. The results are exact and lazy, and every task is pure, so a lost one is simply run again.
 """
 
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from typing import Any
@@ -17,6 +18,11 @@ from ._inference.data import Data, check_width
 from ._inference.estimate import Estimate, Origin
 from ._inference.problem import Problem
 from ._inference.solve import COV_CHOICES, solve
+from ._learning.em import EVERY_MATRIX, as_fit, iterate
+from ._learning.freedom import read_freedom
+from ._learning.reestimate import pooled
+from ._learning.result import Fit
+from ._learning.score import run_sums, with_anchored_prior
 from ._model.model import Model
 from ._streaming.segment import Segment, segment
 
@@ -26,7 +32,7 @@ try:
 except ImportError as error:
     raise ImportError("kalmanac.dask needs Dask: pip install 'dask[array]'") from error
 
-__all__ = ["LazyEstimate", "filter", "loglike", "smooth"]
+__all__ = ["LazyEstimate", "em", "filter", "loglike", "smooth"]
 
 
 class LazyEstimate(Estimate):
@@ -89,13 +95,25 @@ def _join(left: Segment, right: Segment) -> Segment:
     return left @ right
 
 
+def _ends(before: Segment | None, after: Segment | None) -> dict[str, Any]:
+    start = {} if before is None else {"start": before._after(None)["state"]}
+    return start | ({} if after is None else {"later": after._state})
+
+
+def _sums(chunk: _Chunk, before: Segment | None, after: Segment | None, precision: str) -> dict[str, Array]:
+    problem = Problem(with_anchored_prior(chunk.model), chunk.data, chunk.u)
+    out = run_sums(problem, "moments", precision, 1, **_ends(before, after))
+    sums, centre = pooled(out["sums"], out["centre"])
+    if after is not None:  # its last step is not the series' last
+        sums = np.stack([sums.sum(0), 0 * sums[1]])
+    return {"sums": sums[None], "centre": centre[None], "prior": out["prior"][: 0 if before else None]}
+
+
 def _estimate(
     chunk: _Chunk, before: Segment | None, after: Segment | None, verb: str, of: str, cov: str | None, precision: str
 ) -> dict[str, Array]:
-    ends: dict[str, Any] = {} if before is None else {"start": before._after(None)["state"]}
-    ends |= {} if after is None else {"later": after._state}
     problem = Problem(chunk.model, chunk.data, chunk.u)
-    out = solve(problem, verb, of, cov, precision, 1, **ends)
+    out = solve(problem, verb, of, cov, precision, 1, **_ends(before, after))
     return {name: np.asarray(part)[None] if problem.count is None else part for name, part in out.items()}
 
 
@@ -153,6 +171,17 @@ class _Plan:
         self.segments = [[dask.delayed(_summarise)(chunk, precision) for chunk in row] for row in self.chunks]
         self.prefixes = [list(accumulate(row, dask.delayed(_join))) for row in self.segments]
 
+    def map(self, task: Callable[..., Any], *arguments: Any, looks_ahead: bool) -> list[list[Any]]:
+        """The task for each chunk, given the segments before it and, if it looks ahead, after it."""
+        results = []
+        for chunks, segments, prefixes in zip(self.chunks, self.segments, self.prefixes, strict=True):
+            suffixes: list[Any] = [None] * len(chunks)
+            if looks_ahead:
+                suffixes[-2::-1] = accumulate(segments[:0:-1], lambda right, left: dask.delayed(_join)(left, right))
+            neighbours = zip(chunks, [None, *prefixes[:-1]], suffixes, strict=True)
+            results.append([dask.delayed(task)(*given, *arguments) for given in neighbours])
+        return results
+
     def unbatched(self, array: Any) -> Any:
         return array[0] if self.count is None else array
 
@@ -168,13 +197,8 @@ class _Plan:
 def _lazy_estimate(verb: str, model: Model, y: Any, u: Any, of: str, cov: str | None, precision: str) -> LazyEstimate:
     check_choice("of", of, TARGETS)
     check_choice("cov", cov, COV_CHOICES)
-    plan, results = _Plan(model, y, u, precision), []
-    for chunks, segments, prefixes in zip(plan.chunks, plan.segments, plan.prefixes, strict=True):
-        suffixes: list[Any] = [None] * len(chunks)
-        if verb == "smooth":
-            suffixes = [None, *accumulate(segments[:0:-1], lambda right, left: dask.delayed(_join)(left, right))][::-1]
-        neighbours = zip(chunks, [None, *prefixes[:-1]], suffixes, strict=True)
-        results.append([dask.delayed(_estimate)(*given, verb, of, cov, precision) for given in neighbours])
+    plan = _Plan(model, y, u, precision)
+    results = plan.map(_estimate, verb, of, cov, precision, looks_ahead=verb == "smooth")
     size = model.n_states if of in ("state", "process_noise") else model.n_outputs
 
     def assemble(name: str, own: tuple[int, ...]) -> Any:
@@ -250,3 +274,47 @@ def smooth(
         With means of shape (..., T, n), chunked as `y` is.
     """
     return _lazy_estimate("smooth", model, y, u, of, cov, precision)
+
+
+def em(
+    model: Model,
+    y: Any,
+    learn: str | Iterable[str] = EVERY_MATRIX,
+    structure: Mapping[str, Any] | None = None,
+    max_iter: int = 100,
+    tol: float = 1e-8,
+    *,
+    u: Any = None,
+    precision: str = "auto",
+    progress: bool | Callable[[float], object] = False,
+) -> Fit:
+    """Run EM on chunked data. It is not lazy: each iteration is one computation, so persist `y` if it is costly to make.
+
+    Parameters
+    ----------
+    model, learn, structure, max_iter, tol, precision, progress
+        As for `kalmanac.em`.
+    y, u
+        As for `loglike`.
+
+    Returns
+    -------
+    Fit
+        It does not hold the data, so it has no standard errors, diagnostics or forecast of its own.
+    """
+    freedom, model = read_freedom(model, learn, structure)
+    first = _Plan(model, y, u, precision)
+    if first.is_complex:
+        raise ValueError("em learns real models")
+
+    def expect(current: Model) -> dict[str, Array]:
+        plan = _Plan(current, y, u, precision)
+        rows, total = dask.compute(plan.map(_sums, precision, looks_ahead=True), plan.loglike())
+        joined = {name: np.concatenate([part[name] for row in rows for part in row]) for name in rows[0][0]}
+        return joined | {"loglike": np.asarray(total)}
+
+    cells = int(da.count_nonzero(~da.isnan(first.y)).compute())
+    last, history, message = iterate(model, freedom, expect, cells, max_iter, tol, progress)
+    unknown = {name: np.where(mask, np.nan, 0) for name, mask in freedom.masks.items()}
+    nothing = Data(np.empty((1, 0, model.n_outputs)))
+    return as_fit(last, history, message, freedom, data=nothing, u=None, stderr=unknown, observations=cells)

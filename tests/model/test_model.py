@@ -165,6 +165,13 @@ def test_inputs_act_as_offsets():
     assert_moments(ka.forecast(model, case.y[:5], 2, u=u), oracle.stacked([(5, 5), (6, 5)], "observation"))
 
 
+def test_series_of_different_lengths_bring_inputs_of_those_lengths():
+    model, y, u = local_level(state_input=1, obs_input=2), [[1.0, 2, 3, 4], [2.0, 1]], [[1.0, 0, 2, 1], [3.0, 1]]
+    assert_close(ka.smooth(model, y, u=u).mean[1, :2], ka.smooth(model, y[1], u=u[1]).mean)
+    with pytest.raises(ValueError, match="u is NaN or infinite at series 1, step 1"):
+        ka.smooth(model, y, u=[u[0], np.ones(1)])
+
+
 def test_bad_inputs_are_named():
     model, y = local_level(obs_input=1.0), [1.0, np.nan, 3]
     for u, message in ((None, "needs u"), ([1, 2], "u has 2 steps"), (np.ones((3, 2)), "u has 2 columns"),

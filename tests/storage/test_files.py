@@ -133,7 +133,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     ka.save(tmp_path / "model", local_level())
     with pytest.raises(ValueError, match="saved as labels"):
         ka.save(tmp_path / "model", local_level(states=[object()]))
-    with pytest.raises(TypeError, match="takes a Model or a Stream"):
+    with pytest.raises(TypeError, match="takes a Model, a Stream or a Fit"):
         ka.save(local_level(), tmp_path / "model")
     with pytest.raises(FileNotFoundError, match="nowhere.model'"):
         ka.save(tmp_path / "nowhere" / "model", local_level())

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._arrays import Array, check_choice, whole_number
 from .._inference import drawing, forward
-from .._inference.data import Data, read_data
+from .._inference.data import Data, guess_width, read_data
 from .._inference.dispatch import OtherModel
 from .._inference.estimate import Estimate, Origin
 from .._inference.solve import COV_CHOICES
@@ -92,10 +92,7 @@ class ConditionalModel(OtherModel):
         return self._coefficients(0, np.empty((0, self._outputs or guess)))
 
     def _read(self, y: Any) -> Data:
-        probe = y[0] if isinstance(y, list | tuple) and len(y) else y
-        shape = np.shape(probe)
-        guess = shape[-1] if len(shape) > (probe is y) else 1
-        return read_data(y, len(self._first(guess)["observation"]))
+        return read_data(y, len(self._first(guess_width(y))["observation"]))
 
     def _along(self, data: Data, ahead: int = 0) -> Model:
         rows, steps = data.padded(), data.steps + ahead

@@ -4,7 +4,7 @@ import os
 import threading
 from collections.abc import Iterator
 
-from ._native import Job
+from ._native import BLAS_SIZE, Job
 
 # Multiplications that repay the start of a thread.
 WORK_PER_THREAD = 2e6
@@ -18,8 +18,12 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def default_threads(work: float) -> int:
-    return 1 if work < 2 * WORK_PER_THREAD else min(usable_cores(), int(work / WORK_PER_THREAD))
+def threads_for(asked: int | None, steps: int, n: int, p: int) -> int:
+    """For so many steps in all, of a model of these sizes."""
+    if n >= 2 * BLAS_SIZE:  # BLAS has threads of its own
+        return 1
+    worth = int(steps * (n + p) ** 2 * (n + 2) / WORK_PER_THREAD)
+    return asked or (1 if worth < 2 else min(usable_cores(), worth))
 
 
 def run_shared(job: Job, count: int, threads: int) -> None:

@@ -40,6 +40,15 @@ class Data:
             return np.asarray(self.cells[i if len(self.cells) > 1 else 0])
         return self.cells[0, self.starts[i] : self.starts[i + 1]]
 
+    def padded_series(self, i: int) -> Array:
+        """(T, p)"""
+        own = self.series(i)
+        return own if self.starts is None else np.pad(own, ((0, self.steps - len(own)), (0, 0)), constant_values=np.nan)
+
+    def unlabelled(self) -> "Data":
+        """For repeated calls, which need not check the dates again."""
+        return Data(self.cells, self.count, self.starts, offsets=self.offsets)
+
     def has_one_pattern(self) -> bool:
         """Whether all series have their gaps in the same places."""
         if self.starts is not None:
@@ -117,6 +126,15 @@ def _read_list(name: str, items: Any, width: int, noun: str) -> Data:
         names = [item.name if is_pandas(item) and item.ndim == 1 else None for item in items]
         data.names = names if None not in names and len(set(names)) == len(names) else None
     return data
+
+
+def guess_width(value: Any) -> int:
+    """The number of outputs, where no model says. A list of lists is taken for one series."""
+    if isinstance(value, list | tuple) and len(value):
+        shape = np.shape(value[0])
+        return shape[-1] if len(shape) == 2 or (len(shape) == 1 and isinstance(value[0], list | tuple)) else 1
+    shape = np.shape(value)
+    return shape[-1] if len(shape) > 1 else 1
 
 
 def read_data(value: Any, width: int, name: str = "y", noun: str = "output") -> Data:

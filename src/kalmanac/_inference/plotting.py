@@ -35,6 +35,8 @@ def _measured_by(origin: "Origin", quantity: int) -> list[int]:
     """The outputs that belong on a quantity's panel. For a state, those in which it comes first, with weight 1."""
     if origin.target in ("signal", "observation"):
         return [quantity]
+    if origin.target == "components":
+        return [0] if origin.data.outputs[quantity] in ("level", "trend") else []
     if origin.target != "state":
         return []
     observation = origin.model.observation.reshape(-1, *origin.model.observation.shape[-2:])

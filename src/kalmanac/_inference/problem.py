@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, check_choice, whole_number
-from .._core._native import BLAS_SIZE, PRECISIONS, Job
-from .._core.threads import default_threads, run_shared
+from .._core._native import PRECISIONS, Job
+from .._core.threads import threads_for, run_shared
 from .._model.circular import real_cells, real_vectors
 from .._model.model import Model
 from .._model.shapes import STATE_SIDE, counted
@@ -99,6 +99,9 @@ class Problem:
             if not ours[:shared].equals(theirs[:shared]):
                 raise ValueError("u and y have different dates: align them first, as with u.reindex(y.index)")
         inputs = np.ascontiguousarray(given.padded(), np.result_type(given.cells, float))
+        if given.starts is not None and not self.ahead:  # past its own end a series has no input
+            needed = self.data.lengths - ("obs_input" not in self.model._layout.stacks)
+            inputs[np.arange(given.steps) >= np.maximum(given.lengths, needed)[:, None]] = 0
         if np.isfinite(inputs.sum()):
             return inputs
         bad = ~np.isfinite(inputs)
@@ -115,7 +118,7 @@ class Problem:
     def _check_holes(self, verb: str, target: str, first: int, of_gaps: bool) -> None:
         steps = np.arange(self.steps)[None, :, None]
         seen = np.pad(~np.isnan(self.data.padded()), ((0, 0), (0, self.ahead), (0, 0)))
-        ends = self.data.lengths[:, None, None] if verb == "loglike" else self.steps
+        ends = self.data.lengths[:, None, None] if verb in ("loglike", "score") else self.steps
         reported = steps == first if verb == "fixed-point" else (steps >= first) & of_gaps
         check_holes(self.holes, seen, steps < ends - (target != "process_noise"), reported, target, self.describe_place)
 
@@ -146,10 +149,8 @@ class Problem:
         if count == 1:
             job.run(0, 1)
             return
-        if self.n >= 2 * BLAS_SIZE:  # BLAS has threads of its own
-            threads = 1
         cells = self.steps * count if verb != "loglike" or self.data.starts is None else int(self.data.starts[-1])
-        run_shared(job, count, threads or default_threads(cells * (self.n + self.p) ** 2 * self.n))
+        run_shared(job, count, threads_for(threads, cells, self.n, self.p))
 
     def unbatched(self, result: Array) -> Array:
         """Without the series axis, if nothing that was given had one."""

@@ -40,12 +40,19 @@ def sum_shapes(series: int, slots: int, n: int, p: int, k: int, detail: str) -> 
     """The core's results; kalmanac.h describes them."""
     width = 2 * n + p + k + 1
     rows = width if detail == "moments" else n + p
-    return {"loglike": (series,), "sums": (series, slots, rows, width), "centre": (series, n + k), "prior": (series, 1 + n, n)}
+    return {
+        "loglike": (series,),
+        "sums": (series, slots, rows, width),
+        "centre": (series, n + k),
+        "prior": (series, 1 + n, n),
+    }
 
 
 def run_sums(problem: Problem, detail: str, precision: str, threads: int | None, **options: Any) -> dict[str, Array]:
     k = problem.model._layout.inputs << problem.is_complex
-    out = allocate(sum_shapes(problem.series, problem.steps if options.get("per_step") else 2, problem.n, problem.p, k, detail))
+    out = allocate(
+        sum_shapes(problem.series, problem.steps if options.get("per_step") else 2, problem.n, problem.p, k, detail)
+    )
     for part in out.values():
         part.fill(0)
     problem.run("score", out, precision, threads, detail=detail, **options)
@@ -108,7 +115,9 @@ def _add_stationary_terms(stacks: dict[str, Array], gradients: dict[str, Array])
 
 
 @verb
-def score(model: Model, y: Any, *, u: Any = None, precision: str = "auto", threads: int | None = None) -> dict[str, Array]:
+def score(
+    model: Model, y: Any, *, u: Any = None, precision: str = "auto", threads: int | None = None
+) -> dict[str, Array]:
     """Compute the exact gradient of the log-likelihood, by one backward pass.
 
     Parameters

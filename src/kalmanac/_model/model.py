@@ -142,7 +142,9 @@ class Model:
         """A twin for the core's use, with other stacks in its layout. Nothing is checked."""
         twin = object.__new__(Model)
         for name in self.__slots__:
-            object.__setattr__(twin, name, self._layout.with_stacks(stacks) if name == "_layout" else getattr(self, name))
+            object.__setattr__(
+                twin, name, self._layout.with_stacks(stacks) if name == "_layout" else getattr(self, name)
+            )
         return twin
 
     def _prior_alone(self) -> "Model":

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._arrays import Array
 
-DTYPES = frozenset(map(np.dtype, ("<f8", "<c16", "?", "u1")))
+DTYPES = frozenset(map(np.dtype, ("<f8", "<c16", "<i8", "?", "u1")))
 
 
 def _sync_directory(directory: str) -> None:

@@ -4,17 +4,19 @@ import json
 import os
 import tokenize
 import zipfile
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Array, compact, whole_number
+from .._learning.result import Fit
 from .._model.model import Model, rebuild
 from .._model.prior import Gaussian
 from .._model.shapes import AXES
 from .._streaming.stream import Stream, resume
 from .container import Container, write_arrays
+from .fits import describe_fit, read_fit
+from .labels import label_from_json, label_to_json
 
 VERSION = 1
 HEADER = "kalmanac"
@@ -24,19 +26,6 @@ DAMAGE = (
     ValueError, KeyError, TypeError, AttributeError, OverflowError, EOFError, RuntimeError, SyntaxError, OSError,
     zipfile.BadZipFile, tokenize.TokenError,
 )  # fmt: skip
-
-
-def _label_to_json(label: Hashable) -> Any:
-    label = label.item() if isinstance(label, np.generic) else label
-    if isinstance(label, tuple):
-        return [_label_to_json(part) for part in label]
-    if label is None or isinstance(label, str | int | float):
-        return label
-    raise ValueError(f"only strings, numbers and tuples of them can be saved as labels, not {label!r}")
-
-
-def _label_from_json(label: Any) -> Hashable:
-    return tuple(map(_label_from_json, label)) if isinstance(label, list) else label
 
 
 def _describe_model(model: Model, arrays: dict[str, Array]) -> dict[str, Any]:
@@ -50,7 +39,7 @@ def _describe_model(model: Model, arrays: dict[str, Array]) -> dict[str, Any]:
     return {
         "shapes": {name: array.shape for name, array in given.items()},
         "prior": prior if isinstance(prior, str) else "gaussian",
-        "states": None if model.states is None else _label_to_json(model.states),
+        "states": None if model.states is None else label_to_json(model.states),
         "tolerances": tolerances,
     }
 
@@ -67,7 +56,7 @@ def _read_model(described: dict[str, Any], file: Container) -> Model:
         diffuse = file.read("prior_diffuse") if "prior_diffuse" in file.names else None
         given["prior"] = Gaussian(file.read("prior_mean"), file.read("prior_cov"), diffuse)
         given["prior"]._tolerance = tolerances.pop("prior_cov")
-    return rebuild(given | {"states": _label_from_json(described["states"])}, tolerances)
+    return rebuild(given | {"states": label_from_json(described["states"])}, tolerances)
 
 
 def _read_stream(model: Model, settings: dict[str, Any], file: Container) -> Stream:
@@ -82,22 +71,28 @@ def _read_stream(model: Model, settings: dict[str, Any], file: Container) -> Str
     return resume(model, settings, memory)
 
 
-def save(path: str | os.PathLike[str], value: Model | Stream) -> None:
-    """Write a model or a stream to a file, atomically: after a crash the file is the old one or the new one, whole.
+def save(path: str | os.PathLike[str], value: Model | Stream | Fit) -> None:
+    """Write a model, a stream or a fit to a file, atomically: after a crash the file is the old one or the new one, whole.
 
     Parameters
     ----------
     path : str or path
         Used as it is, with no suffix added. The file is an .npz with no pickle in it.
-    value : Model or Stream
+    value : Model, Stream or Fit
+        A fit is saved with its data.
     """
-    if not isinstance(value, Model | Stream):
-        raise TypeError(f"save(path, value) takes a Model or a Stream, not a {type(value).__name__}")
+    if not isinstance(value, Model | Stream | Fit):
+        raise TypeError(f"save(path, value) takes a Model, a Stream or a Fit, not a {type(value).__name__}")
     arrays: dict[str, Array] = {}
-    header: dict[str, Any] = {"version": VERSION, "kind": "model" if isinstance(value, Model) else "stream"}
+    header: dict[str, Any] = {
+        "version": VERSION,
+        "kind": "model" if isinstance(value, Model) else "stream" if isinstance(value, Stream) else "fit",
+    }
     header["model"] = _describe_model(value if isinstance(value, Model) else value.model, arrays)
     if isinstance(value, Stream):
         header["stream"], arrays["memory"] = value._settings(), value._save()
+    if isinstance(value, Fit):
+        header["fit"] = describe_fit(value, arrays)
     write_arrays(os.fsdecode(path), {HEADER: np.frombuffer(json.dumps(header).encode(), np.uint8)} | arrays)
 
 
@@ -110,7 +105,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Returns
     -------
-    Model or Stream
+    Model, Stream or Fit
         A stream goes on exactly where it was.
 
     Raises
@@ -129,13 +124,19 @@ def load(path: str | os.PathLike[str]) -> Any:
             if HEADER not in file.names:
                 problem = "is not a kalmanac file"
             header = json.loads(file.read(HEADER, MOST_HEADER_BYTES).tobytes())
-            if whole_number("its version", header["version"], 1) > VERSION or header["kind"] not in ("model", "stream"):
+            if whole_number("its version", header["version"], 1) > VERSION or header["kind"] not in (
+                "model",
+                "stream",
+                "fit",
+            ):
                 problem = "was written by a newer kalmanac"
                 raise ValueError(
                     f"it holds a {header['kind']} of format version {header['version']}, and this release reads up to "
                     f"version {VERSION}; upgrade kalmanac"
                 )
             model = _read_model(header["model"], file)
+            if header["kind"] == "fit":
+                return read_fit(model, header["fit"], file)
             return model if header["kind"] == "model" else _read_stream(model, header["stream"], file)
         except DAMAGE as error:
             raise ValueError(f"{name} {problem}: {error}") from None

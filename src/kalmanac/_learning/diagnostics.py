@@ -1,0 +1,88 @@
+"""Tests on a model's standardised one-step errors."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, whole_number
+from .._inference.estimate import Innovations
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """Tests of the standardised one-step errors. Each array has an entry for each output, after any series axis.
+    A small p-value speaks against the model. Complex errors count as their real and imaginary parts.
+
+    Attributes
+    ----------
+    standardized : ndarray, shape (..., T, p)
+    autocorrelation : ndarray, shape (..., lags, p)
+        From lag 1 on.
+    ljung_box, ljung_box_p : ndarray, shape (..., p)
+        The test of independence.
+    jarque_bera, jarque_bera_p : ndarray, shape (..., p)
+        The test of normality.
+    """
+
+    standardized: Array
+    autocorrelation: Array
+    ljung_box: Array
+    ljung_box_p: Array
+    jarque_bera: Array
+    jarque_bera_p: Array
+
+    def plot(self, output: int = 0, *, series: int = 0) -> Any:
+        """Draw the errors, their histogram, their quantiles and their autocorrelations. This needs matplotlib.
+
+        Parameters
+        ----------
+        output, series : int
+            Which to draw.
+
+        Returns
+        -------
+        ndarray of Axes, shape (2, 2)
+        """
+        import matplotlib.pyplot as plt
+        from scipy.special import ndtri
+
+        which = (series, slice(None), output)[3 - self.standardized.ndim :]
+        errors, correlations = self.standardized[which], self.autocorrelation[which]
+        seen, grid = np.sort(errors[np.isfinite(errors)]), np.linspace(-4, 4, 200)
+        axes = plt.subplots(2, 2, figsize=(9, 6), layout="constrained")[1]
+        over_time, histogram, quantiles, lags = axes.flat
+        over_time.plot(errors, linewidth=0.8)
+        over_time.set(title="Standardised errors", xlabel="step")
+        histogram.hist(seen, bins="auto", density=True, alpha=0.6)
+        histogram.plot(grid, np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi))
+        histogram.set(title=f"Normality: p = {self.jarque_bera_p[which[:-2] + which[-1:]]:.2g}")
+        quantiles.plot(ndtri((np.arange(len(seen)) + 0.5) / len(seen)), seen, ".", grid[25:-25], grid[25:-25])
+        quantiles.set(title="Quantiles", xlabel="normal", ylabel="errors")
+        lags.bar(np.arange(1, len(correlations) + 1), correlations, width=0.5)
+        lags.axhspan(*np.array([-1.96, 1.96]) / np.sqrt(max(1, len(seen))), color="0.5", alpha=0.2)
+        lags.set(title=f"Autocorrelation: p = {self.ljung_box_p[which[:-2] + which[-1:]]:.2g}", xlabel="lag")
+        return axes
+
+
+def diagnose(innovations: Innovations, lags: int | None, fitted: int) -> Diagnostics:
+    """`fitted` degrees of freedom are taken from the Ljung-Box test."""
+    from scipy.special import chdtrc
+
+    errors = innovations.standardized
+    errors = errors.view(float) * 2**0.5 if np.iscomplexobj(errors) else errors
+    seen = np.isfinite(errors)
+    lags = max(fitted + 1, min(24, errors.shape[-2] // 5)) if lags is None else whole_number("lags", lags, 1)
+    with np.errstate(all="ignore"):  # too few errors give NaN
+        count = seen.sum(-2)
+        centred = np.where(seen, errors - (np.where(seen, errors, 0).sum(-2) / count)[..., None, :], 0)
+        second, third, fourth = ((centred**power).sum(-2) / count for power in (2, 3, 4))
+
+        def lagged_sums(values: Array) -> Array:
+            return np.stack([(values[..., k:, :] * values[..., :-k, :]).sum(-2) for k in range(1, lags + 1)], -2)
+
+        correlations = lagged_sums(centred) / (count * second)[..., None, :]
+        ljung_box = count * (count + 2) * (correlations**2 / lagged_sums(seen).clip(1)).sum(-2)
+        jarque_bera = count * (third**2 / second**3 / 6 + (fourth / second**2 - 3) ** 2 / 24)
+    p_values = chdtrc(max(1, lags - fitted), ljung_box), chdtrc(2, jarque_bera)
+    return Diagnostics(errors, correlations, ljung_box, p_values[0], jarque_bera, p_values[1])

@@ -1,0 +1,204 @@
+"""Turin's re-estimation: the EM algorithm, accelerated by SQUAREM."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, whole_number
+from .._inference.data import Data
+from .._inference.problem import Problem
+from .._model.model import Model
+from .._warnings import ConvergenceWarning, warn
+from .freedom import Freedom, read_freedom, value_of, with_values
+from .progress import reporter
+from .reestimate import Step, pooled, reestimate
+from .result import Fit, standard_errors
+from .score import run_sums, stack_gradients, with_anchored_prior
+
+EVERY_MATRIX = ("transition", "observation", "process_cov", "obs_cov")
+# The core's results for a model, as in `run_sums`.
+Expectation = Callable[[Model], dict[str, Array]]
+
+
+@dataclass
+class Point:
+    model: Model
+    loglike: float
+    step: Step  # where plain EM leads from here
+
+
+def _visit(model: Model, freedom: Freedom, expect: Expectation) -> Point:
+    out = expect(model)
+    loglike = float(out["loglike"].sum())
+    if not (np.isfinite(loglike) and np.isfinite(out["sums"]).all()):
+        raise ValueError("the model rules out the data (the log-likelihood is -inf), so em cannot start from it")
+    return Point(model, loglike, reestimate(model, freedom, *pooled(out["sums"], out["centre"]), out["prior"].mean(0)))
+
+
+def _leap(before: Point, now: Point, longest: float) -> tuple[Model | None, float]:
+    """SQUAREM's model from two plain steps, if a valid one lies beyond the second, and how far it is."""
+    start = {name: value_of(before.model, name) for name in now.step.values}
+    first = {name: before.step.values[name] - value for name, value in start.items()}
+    bend = {name: now.step.values[name] - value - 2 * first[name] for name, value in start.items()}
+    weights = {name: 1 / np.where(unit > 0, unit, np.inf) for name, unit in now.step.units.items()}
+    moved, bent = (sum(((part[name] * weights[name]) ** 2).sum() for name in start) for part in (first, bend))
+    length = min(longest, np.sqrt(moved / bent)) if bent > 0 else 1
+    while length > 1.1:
+        try:
+            return with_values(
+                now.model, {name: start[name] + 2 * length * first[name] + length**2 * bend[name] for name in start}
+            ), length
+        except ValueError:
+            length = (1 + length) / 2
+    return None, 1
+
+
+def iterate(
+    model: Model, freedom: Freedom, expect: Expectation, cells: int, max_iter: int, tol: float, progress: Any
+) -> tuple[Point, Array, str]:
+    """The last point, the log-likelihood before each iteration, and why it did not converge."""
+    max_iter, report = whole_number("max_iter", max_iter), reporter(progress, "em")
+    if not tol >= 0:
+        raise ValueError(f"tol must not be negative, but it is {tol!r}")
+    if not cells:
+        raise ValueError("y has no observations to learn from")
+    now, plain_steps, longest, gain, history, stuck = _visit(model, freedom, expect), 0, 4.0, np.inf, [], ""
+    before = now
+    while len(history) < max_iter and not (tol and (gain <= tol * cells or stuck)):
+        report(len(history) / max_iter)
+        history.append(now.loglike)
+        if plain_steps == 2:
+            far, length = _leap(before, now, longest)
+            plain_steps = 0
+            try:
+                leapt = far and _visit(far, freedom, expect)
+            except ValueError:
+                leapt = None
+            if leapt and leapt.loglike >= now.loglike + gain / 2:  # so the log-likelihood never falls
+                now, longest = leapt, longest * (4 if length == longest else 1)
+                continue
+            longest = max(4, length / 2)
+        try:
+            after = _visit(with_values(now.model, now.step.values), freedom, expect)
+        except ValueError as error:
+            stuck = f"the model became degenerate, as when y is constant or too short for it ({error})"
+            continue
+        gain = after.loglike - now.loglike
+        if gain >= 0:
+            before, now, plain_steps = now, after, plain_steps + 1
+        elif gain < -1e-6 * cells:
+            stuck = "rounding took over, as when a variance collapses because y is constant or too short for the model"
+    report(1)
+    rising = f"the log-likelihood was still rising, by {gain:.2g} a step, after max_iter={max_iter} iterations"
+    message = stuck or ("" if gain <= tol * cells else rising)
+    if message and (tol or stuck):
+        warn(f"em did not converge: {message}", ConvergenceWarning)
+    return now, np.array(history), message
+
+
+@dataclass
+class Errors:
+    """Standard errors of the learned entries, by differences of the score."""
+
+    model: Model
+    freedom: Freedom
+    data: Data
+    u: Any
+
+    def __call__(self) -> dict[str, Any]:
+        model, data = self.model, self.data.unlabelled()
+        units = _visit(model, self.freedom, expectation(data, self.u, "auto", None)).step.units
+        directions = [
+            (name, one * np.mean(np.broadcast_to(units[name], one.shape)[one]))
+            for name in self.freedom.masks
+            for one in self.freedom.directions(name)
+        ]
+
+        def slopes(name: str, change: Array) -> Array:
+            try:
+                moved = with_values(model, {name: value_of(model, name) + change})
+            except ValueError:
+                return np.full(len(directions), np.nan)
+            gradients = stack_gradients(Problem(moved, data, self.u), "auto", None)[1]
+            return np.array([(gradients[other] * one).sum() for other, one in directions])
+
+        information = np.array(
+            [(slopes(name, -1e-5 * one) - slopes(name, 1e-5 * one)) / 2e-5 for name, one in directions]
+        )
+        at_edge = np.isnan(information).any(1)
+        errors = standard_errors(
+            np.nan_to_num(information + information.T)[None] / 2, np.eye(len(directions))[None], at_edge[None]
+        )[0]
+        result = {name: np.zeros(mask.shape) for name, mask in self.freedom.masks.items()}
+        for (name, one), error in zip(directions, errors, strict=True):
+            result[name] += np.where(one != 0, error * one, 0)
+        return result
+
+
+def expectation(data: Data, u: Any, precision: str, threads: int | None) -> Expectation:
+    return lambda model: run_sums(Problem(with_anchored_prior(model), data, u), "moments", precision, threads)
+
+
+def as_fit(last: Point, history: Array, message: str, freedom: Freedom, **rest: Any) -> Fit:
+    params = {name: np.array(value_of(last.model, name)) for name in freedom.masks}
+    return Fit(
+        model=last.model,
+        params=params,
+        free=freedom.count,
+        loglike=last.loglike,
+        message=message,
+        history=history,
+        **rest,
+    )
+
+
+def em(
+    model: Model,
+    y: Any,
+    learn: str | Iterable[str] = EVERY_MATRIX,
+    structure: Mapping[str, Any] | None = None,
+    max_iter: int = 100,
+    tol: float = 1e-8,
+    *,
+    u: Any = None,
+    precision: str = "auto",
+    threads: int | None = None,
+    progress: bool | Callable[[float], object] = False,
+) -> Fit:
+    """Learn whole coefficients by expectation and maximisation. The log-likelihood never falls.
+
+    Parameters
+    ----------
+    model : Model
+        The start; `subspace` finds one. It must be real. A stationary prior is fixed at the start's.
+    y, u, precision, threads
+        As for `filter`. Several series, of any lengths, share what is learned.
+    learn : names
+        Any of the model's coefficients, ``"prior_mean"``, ``"prior_cov"``, or ``"prior"`` for both. They, and the noise of
+        their equation, must be constant. EM cannot move a variance away from exactly zero.
+    structure : dict, optional
+        For each name ``"diagonal"``; for a covariance ``"scalar"``; or a mask, True for the entries to learn. The others
+        keep their values.
+    max_iter : int
+    tol : float
+        Stop when a step raises the log-likelihood by less than this for each observation. 0 runs every iteration.
+    progress : bool or callable
+        As for `fit`.
+
+    Returns
+    -------
+    Fit
+        With `history`, the log-likelihood before each iteration.
+    """
+    freedom, model = read_freedom(model, learn, structure)
+    problem = Problem(model, y, u)
+    if problem.is_complex:
+        raise ValueError("em learns real models; for a complex one, write a Family for fit")
+    data = problem.data
+    cells = int((~np.isnan(data.cells)).sum())
+    last, history, message = iterate(
+        model, freedom, expectation(data.unlabelled(), u, precision, threads), cells, max_iter, tol, progress
+    )
+    return as_fit(last, history, message, freedom, data=data, u=u, stderr=Errors(last.model, freedom, data, u))

@@ -1,0 +1,128 @@
+"""Which entries of a model EM may change."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, check_choice
+from .._model.covariance import variances
+from .._model.model import Model
+from .._model.prior import Gaussian
+from .._model.shapes import AXES
+
+PRIOR = ("prior_mean", "prior_cov")
+SYMMETRIC = ("process_cov", "obs_cov", "prior_cov")
+# The coefficients of each side's regression on (x, u, 1), and its noise.
+SIDES = (
+    ("transition", "state_input", "state_offset", "process_cov"),
+    ("observation", "obs_input", "obs_offset", "obs_cov"),
+)
+
+
+def value_of(model: Model, name: str) -> Array:
+    """A constant coefficient or part of the prior; zeros where the model has none."""
+    layout = model._layout
+    if name in layout.stacks:
+        return layout.stacks[name][0, 0]
+    sizes = {"n": layout.states, "p": layout.outputs, "k": layout.inputs}
+    return np.zeros([sizes[axis] for axis in AXES[name]])
+
+
+def with_values(model: Model, values: dict[str, Array]) -> Model:
+    changes: dict[str, Any] = {name: value for name, value in values.items() if name not in PRIOR}
+    if len(changes) < len(values):
+        prior = model._layout.gaussian_prior()
+        changes["prior"] = Gaussian(
+            values.get("prior_mean", prior.mean), values.get("prior_cov", prior.cov), prior.diffuse
+        )
+    return model.replace(**changes)
+
+
+@dataclass(frozen=True)
+class Freedom:
+    masks: dict[str, Array]  # True where an entry is learned
+    tied: frozenset[str]  # those that are a multiple of the identity
+
+    def directions(self, name: str) -> Iterator[Array]:
+        """A mask for each free parameter of a coefficient."""
+        mask = self.masks[name]
+        if name in self.tied:
+            yield mask
+            return
+        for place in zip(*np.nonzero(np.tril(mask) if name in SYMMETRIC else mask), strict=True):
+            one = np.zeros(mask.shape, bool)
+            one[place] = True
+            yield one | one.T if name in SYMMETRIC else one
+
+    @property
+    def count(self) -> int:
+        sizes = (
+            1 if name in self.tied else (np.tril(m) if name in SYMMETRIC else m).sum() for name, m in self.masks.items()
+        )
+        return int(sum(sizes))
+
+    def joins_sides(self, model: Model) -> bool:
+        return "cross_cov" in self.masks or "cross_cov" in model._layout.stacks
+
+
+def _check_constant(model: Model, learned: str, needed: Iterable[str]) -> None:
+    for name in needed:
+        stack = model._layout.stacks.get(name)
+        if stack is not None and stack.shape[:2] != (1, 1):
+            whose = "it" if name == learned else name
+            raise ValueError(f"em cannot learn {learned}, because {whose} varies in time or by series; see ka.fit")
+
+
+def _read_structure(name: str, given: Any, value: Array) -> tuple[Array, Array]:
+    """The mask, and the start made to fit it."""
+    if isinstance(given, str):
+        check_choice(f"the structure of {name}", given, ("full", "diagonal", "scalar"))
+        if given == "full":
+            return np.ones(value.shape, bool), value
+        if value.ndim != 2 or (given == "scalar" and name not in SYMMETRIC):
+            raise ValueError(f"{name} cannot be {given}; give a mask instead")
+        mask = np.eye(*value.shape, dtype=bool)
+        return mask, mask * (variances(value).mean() if given == "scalar" else value)
+    mask = np.asarray(given)
+    if mask.shape != value.shape or not np.isin(mask, (0, 1)).all() or (name in SYMMETRIC and (mask != mask.T).any()):
+        kind = "a symmetric mask" if name in SYMMETRIC else "a mask"
+        raise ValueError(
+            f'the structure of {name} must be "full", "diagonal", "scalar" or {kind} of shape {value.shape}'
+        )
+    return mask.astype(bool), value
+
+
+def read_freedom(
+    model: Model, learn: str | Iterable[str], structure: Mapping[str, Any] | None
+) -> tuple[Freedom, Model]:
+    """What is learned, and the model to start from."""
+    if not isinstance(model, Model):
+        raise TypeError(f"em starts from a Model, not a {type(model).__name__}")
+    layout, structure = model._layout, dict(structure or {})
+    given = [learn] if isinstance(learn, str) else list(learn)
+    for name in given:
+        check_choice("each of learn", name, (*AXES, "prior", *PRIOR))
+    names = list(dict.fromkeys(part for name in given for part in (PRIOR if name == "prior" else [name])))
+    if not names or structure.keys() - set(names):
+        raise ValueError(
+            f"learn must name something, and all that structure does, but they have {names} and {[*structure]}"
+        )
+    if isinstance(model.prior, str) and model.prior == "stationary":
+        model = model.replace(prior=layout.gaussian_prior())
+    masks, starts = {}, {}
+    joined = "cross_cov" in names or "cross_cov" in layout.stacks
+    for name in names:
+        if name.endswith("input") and not layout.inputs:
+            raise ValueError(f"to learn {name}, give the model one to start from, such as zeros")
+        noises = [side[-1] for side in SIDES if joined or name in side] + ["cross_cov"]
+        _check_constant(model, name, PRIOR if name in PRIOR else [name, *noises])
+        masks[name], starts[name] = _read_structure(name, structure.get(name, "full"), value_of(model, name))
+        if name in PRIOR and "prior_flat" in layout.stacks:
+            proper = ~layout.stacks["prior_flat"].any((0, 1))
+            if not proper.any():
+                raise ValueError(f"{name} cannot be learned from a flat prior: start from a ka.Gaussian")
+            masks[name] &= proper if name == "prior_mean" else np.outer(proper, proper)
+    tied = frozenset(name for name, kind in structure.items() if isinstance(kind, str) and kind == "scalar")
+    return Freedom(masks, tied), with_values(model, starts) if structure else model

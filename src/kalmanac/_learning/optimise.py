@@ -1,0 +1,149 @@
+"""Quasi-Newton ascent of many small problems at once, so that the core gets a whole batch in each call."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Array
+
+# From points (B, k) and the problem that each belongs to (B,): values (B,) and gradients (B, k).
+Objective = Callable[[Array, Array], tuple[Array, Array]]
+
+LONGEST_STEP = 2.0
+LEAST_CURVATURE = 1e-3
+DIFFERENCE = 1e-5
+
+
+@dataclass
+class Ascent:
+    points: Array
+    problems: Array
+    values: Array
+    gradients: Array
+
+    def take(self, rows: Array) -> "Ascent":
+        return Ascent(self.points[rows], self.problems[rows], self.values[rows], self.gradients[rows])
+
+    def put(self, rows: Array, other: "Ascent") -> None:
+        self.points[rows], self.values[rows], self.gradients[rows] = other.points, other.values, other.gradients
+
+
+def curvatures(objective: Objective, points: Array, problems: Array, gradients: Array | None = None) -> Array:
+    """Minus the Hessians (B, k, k), by differences of the gradient: forward from `gradients`, or else central."""
+    count, k = points.shape
+
+    def shifted(step: float) -> Array:
+        return objective((points[:, None] + step * np.eye(k)).reshape(-1, k), problems.repeat(k))[1].reshape(
+            count, k, k
+        )
+
+    if gradients is None:
+        slopes = (shifted(-10 * DIFFERENCE) - shifted(10 * DIFFERENCE)) / (20 * DIFFERENCE)
+    else:
+        slopes = (gradients[:, None] - shifted(DIFFERENCE)) / DIFFERENCE
+    return np.nan_to_num(slopes + slopes.swapaxes(1, 2), posinf=0, neginf=0) / 2
+
+
+def _first_steps(objective: Objective, at: Ascent, least: float) -> tuple[Array, Array]:
+    """Inverse curvatures that are positive definite, and a way off any saddle."""
+    sizes, axes = np.linalg.eigh(curvatures(objective, at.points, at.problems, at.gradients))
+    slopes = (at.gradients[:, None] @ axes)[:, 0]
+    # No direction's own Newton step may be so long that the others would be cut to nothing with it.
+    bounded = np.maximum(np.maximum(np.abs(sizes), least), np.abs(slopes) / LONGEST_STEP)
+    escape = (sizes[:, :1] < -10 * least) * np.copysign(0.5, slopes[:, :1]) * axes[:, :, 0]
+    return (axes / bounded[:, None]) @ axes.swapaxes(1, 2), escape
+
+
+def _updated(inverse: Array, step: Array, change: Array) -> Array:
+    """BFGS. Where the surface was not concave along the step, be bolder instead."""
+    along = (step * change).sum(1)[:, None, None]
+    concave = along > 0
+    along = np.where(concave, along, 1)
+    moved = inverse @ change[..., None]
+    mixed = moved * step[:, None]
+    weight = 1 + (change[:, None] @ moved) / along
+    return np.where(
+        concave,
+        inverse + (weight * step[..., None] * step[:, None] - mixed - mixed.swapaxes(1, 2)) / along,
+        2 * inverse,
+    )
+
+
+def ascend(
+    objective: Objective, at: Ascent, tolerance: float, most_steps: int, report: Callable[[float], None]
+) -> Array:
+    """Move each row uphill, in place, until a step promises less than `tolerance`. Returns what each still promises."""
+    inverse, escape = _first_steps(objective, at, LEAST_CURVATURE)
+    shrink, promise = np.ones(len(at.points)), np.zeros(len(at.points))
+    rows = np.arange(len(at.points))
+    for taken in range(most_steps + 1):
+        gradients, values = at.gradients[rows], at.values[rows]
+        steps = (inverse[rows] @ gradients[..., None])[..., 0]
+        promise[rows] = (steps * gradients).sum(1) / 2
+        steps += escape[rows]
+        noise = 1e-14 * np.abs(values)
+        going = ((promise[rows] > tolerance + noise) | escape[rows].any(1)) & (shrink[rows] > 1e-7)
+        if not going.all():
+            last = ~going & (promise[rows] < 1e-7) & (np.abs(steps).max(1) < 1e-3)  # too small a step to need checking
+            at.points[rows[last]] += steps[last]
+            rows, steps, gradients, values, noise = (part[going] for part in (rows, steps, gradients, values, noise))
+        report(1 - len(rows) / len(shrink))
+        if not len(rows) or taken == most_steps:
+            break
+        steps *= (shrink[rows] / np.maximum(1, np.abs(steps).max(1) / LONGEST_STEP))[:, None]
+        trials = at.points[rows] + steps
+        found, slopes = objective(trials, at.problems[rows])
+        expected = (steps * gradients).sum(1)
+        better = found >= values + 1e-4 * expected - noise
+        if not better.all():  # go to the top of the parabola through what is known
+            worse = rows[~better]
+            shortfall = np.maximum(expected - (found - values), 1e-300)[~better]
+            shrink[worse] *= (expected[~better] / (2 * shortfall)).clip(0.1, 0.5)
+            escape[worse[shrink[worse] < 0.01]] = 0
+            rows_up, steps, trials, found, slopes, gradients = (
+                part[better] for part in (rows, steps, trials, found, slopes, gradients)
+            )
+        else:
+            rows_up = rows
+        inverse[rows_up] = _updated(inverse[rows_up], steps, gradients - slopes)
+        at.points[rows_up], at.values[rows_up], at.gradients[rows_up] = trials, found, slopes
+        shrink[rows_up], escape[rows_up] = 1, 0
+    return promise
+
+
+def best_of_each(at: Ascent) -> Ascent:
+    order = np.lexsort((-at.values, at.problems))
+    return at.take(order[np.unique(at.problems[order], return_index=True)[1]])
+
+
+def probe(loglikes: Callable[[Array, Array], Array], best: Ascent) -> tuple[Array, Array]:
+    """Look far along each coordinate, for a way off a plateau. Returns the rows that have one, and where it leads."""
+    count, k = best.points.shape
+    jumps = (np.array([-8, -4, -2, 2, 4, 8])[:, None, None] * np.eye(k)).reshape(-1, k)
+    trials = best.points[:, None] + jumps
+    values = loglikes(trials.reshape(-1, k), best.problems.repeat(len(jumps))).reshape(count, -1)
+    rows = np.flatnonzero(values.max(1) > best.values + 1e-4)
+    return rows, trials[rows, values[rows].argmax(1)]
+
+
+def maximise(
+    objective: Objective, starts: Ascent, tolerance: float, most_steps: int, report: Callable[[float], None]
+) -> tuple[Ascent, Array]:
+    """The best point of each problem, and what one more step would still gain there.
+
+    All starts climb roughly. The best is then finished with fresh curvatures, which also shows up a false summit.
+    """
+    ascend(objective, starts, max(tolerance, 1e-3), most_steps, lambda done: report(0.8 * done))
+    best = best_of_each(starts)
+    promise, rows = np.zeros(len(best.points)), np.arange(len(best.points))
+    for _ in range(4):
+        part = best.take(rows)
+        promise[rows] = ascend(objective, part, tolerance, most_steps, lambda done: None)
+        gained = part.values - best.values[rows]
+        best.put(rows, part)
+        rows = rows[((gained > 0.02) | (promise[rows] > 1e-4)) & (gained > 0)]
+        if not len(rows) or most_steps < 20:
+            break
+    report(1)
+    return best, promise

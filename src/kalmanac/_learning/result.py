@@ -1,0 +1,271 @@
+"""What `fit` and `em` return."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, whole_number
+from .._inference import forward, smoothing
+from .._inference.data import Data, read_data
+from .._inference.estimate import Estimate, Origin
+from .._model.model import Model
+from .._model.shapes import counted
+from .diagnostics import Diagnostics, diagnose
+from .family import Part
+
+
+def standard_errors(information: Array, jacobians: Array, at_edge: Array) -> Array:
+    """From the curvature (B, k, k) in some coordinates, and the values' derivatives (B, coordinates, values).
+
+    NaN for a value at the edge of its range, and for one that moves along a direction with no curvature.
+    """
+    inside = ~at_edge[..., None] & ~at_edge[:, None]
+    information = np.where(inside, information, np.eye(at_edge.shape[1]))
+    scale = np.sqrt(np.abs(np.diagonal(information, axis1=1, axis2=2)))
+    scale[scale == 0] = 1
+    sizes, axes = np.linalg.eigh(information / scale[..., None] / scale[:, None])
+    shares = (axes.swapaxes(1, 2) @ (jacobians * ~at_edge[..., None] / scale[..., None])) ** 2
+    flat = (sizes < 1e-7)[..., None]
+    variances = (shares / np.where(flat, np.inf, sizes[..., None])).sum(1)
+    return np.where(at_edge | ((shares * flat).sum(1) > 1e-6 * shares.sum(1)), np.nan, np.sqrt(variances))
+
+
+class Fit:
+    """A learned model, with the data that it was learned from. After ``each=True`` every value has a series axis first.
+
+    Attributes
+    ----------
+    model : Model
+    params : dict
+        Floats and arrays by name, fixed ones too. From `em`, the coefficients that it learned.
+    loglike : float or ndarray, shape (N,)
+        Where series share their parameters, the sum over them.
+    message : str or list of str
+        Why it did not converge; empty if it did.
+    history : ndarray or None
+        From `em`: the log-likelihood before each iteration.
+    """
+
+    def __init__(
+        self,
+        *,
+        model: Model,
+        data: Data,
+        u: Any,
+        params: dict[str, Any],
+        stderr: Callable[[], dict[str, Any]] | dict[str, Any],
+        free: int,
+        loglike: float | Array,
+        message: str | list[str],
+        parts: tuple[Part, ...] = (),
+        history: Array | None = None,
+        observations: int | None = None,
+    ) -> None:
+        self.model, self.params, self.loglike, self.message, self.history = model, params, loglike, message, history
+        self._data, self._stderr, self._free, self._parts = data, stderr, free, parts
+        self._inputs = None if u is None else read_data(u, model._layout.inputs, "u", "input")
+        self._observations = observations  # given where the data are not at hand
+
+    @property
+    def stderr(self) -> dict[str, Any]:
+        """Standard errors from the observed information, computed when first asked for. They are 0 for a fixed
+        parameter, and NaN for one at the edge of its range or that the data do not determine."""
+        if callable(self._stderr):
+            with np.errstate(all="ignore"):
+                self._stderr = self._stderr()
+        return self._stderr
+
+    @property
+    def converged(self) -> bool | Array:
+        """Whether the search reached a maximum."""
+        return not self.message if isinstance(self.message, str) else np.array([not text for text in self.message])
+
+    @property
+    def nobs(self) -> int | Array:
+        """The number of cells that were observed."""
+        if self._observations is not None:
+            return self._observations
+        seen = (~np.isnan(self._data.padded())).sum((1, 2))
+        return seen if np.ndim(self.loglike) else int(seen.sum())
+
+    @property
+    def aic(self) -> float | Array:
+        """-2 loglike + 2 k, for k free parameters. Flat states do not count, so compare only models with the same."""
+        return 2 * self._free - 2 * self.loglike
+
+    @property
+    def bic(self) -> float | Array:
+        """-2 loglike + k log(nobs)."""
+        return self._free * np.log(np.maximum(self.nobs, 1)) - 2 * self.loglike
+
+    def _own_data(self) -> Data:
+        if self._observations is not None:
+            raise ValueError("this fit was made from a Dask array and does not hold its data: use fit.model with them")
+        return self._data
+
+    def _without_failures(self, estimate: Estimate) -> Estimate:
+        if np.ndim(self.loglike) and (failed := np.isnan(self.loglike)).any():
+            estimate.mean[failed] = np.nan
+            estimate.cov = np.where(failed[:, None, None, None], np.nan, np.asarray(estimate.cov))
+        return estimate
+
+    def _usable_data(self) -> Data:
+        """With gaps for the series that could not be fitted, whose cells may be infinite."""
+        data = self._own_data()
+        if not (np.ndim(self.loglike) and np.isnan(self.loglike).any()):
+            return data
+        cells = np.where(np.isnan(self.loglike)[:, None, None], np.nan, data.padded())
+        return Data(cells, data.count, None, data.index, data.names, data.outputs)
+
+    def forecast(self, steps: int, regressors: Any = None, *, u: Any = None, of: str = "observation") -> Estimate:
+        """Forecast the data that were fitted.
+
+        Parameters
+        ----------
+        steps : int
+        regressors : array_like, shape (steps, k) or (N, steps, k), or a dict of them by component name
+            The future values, for a family with a regression. Not needed if its regressors already went on past the data.
+        u : array_like, shape (steps, k) or (N, steps, k), optional
+            The future inputs.
+        of : str
+            As for `forecast`.
+
+        Returns
+        -------
+        Estimate
+            With means of shape (..., steps, p).
+        """
+        data, steps = self._usable_data(), whole_number("steps", steps)
+        if self._inputs is not None and u is not None:
+            future = read_data(u, self.model._layout.inputs, "u", "input")
+            count = self._inputs.count or future.count
+            past = np.pad(
+                self._inputs.padded(), ((0, 0), (0, data.steps - self._inputs.steps), (0, 0)), constant_values=np.nan
+            )
+            u = Data(
+                np.concatenate([np.broadcast_to(a, (count or 1, *a.shape[1:])) for a in (past, future.padded())], 1),
+                count,
+            )
+        return self._without_failures(forward.forecast(self._extended(steps, regressors), data, steps, u=u, of=of))
+
+    def _extended(self, steps: int, given: Any) -> Model:
+        regressions = [part for part in self._parts if part.regressors is not None]
+        if not isinstance(given, Mapping) or len(regressions) == 1 and regressions[0].name not in given:
+            if given is not None and len(regressions) != 1:
+                raise ValueError(
+                    f"the family has {counted(len(regressions), 'regression')}; give a dict, by their names"
+                )
+            given = {part.name: given for part in regressions}
+        if not regressions:
+            return self.model
+        past, length = self.model.observation, self._data.steps
+        futures = [_future_of(part, given.get(part.name), length, steps) for part in regressions]
+        leading = np.broadcast_shapes(past.shape[:-3], *(future.shape[:-2] for future in futures))
+        rows = np.empty((*leading, length + steps, *past.shape[-2:]))
+        rows[..., :length, :, :], rows[..., length:, :, :] = past, past[..., :1, :, :]
+        for part, future in zip(regressions, futures, strict=True):
+            rows[..., length:, 0, part.first : part.end] = future
+        return self.model.replace(observation=rows)
+
+    def components(self) -> Estimate:
+        """Estimate each component's share of the signal, from all of the data.
+
+        Returns
+        -------
+        Estimate
+            With means of shape (..., T, components), which add up to the signal. Use its `to_frame` and `plot`.
+        """
+        if not self._parts:
+            raise ValueError(
+                "this fit has no components with states; ka.smooth(fit.model, y) estimates any model's states"
+            )
+        data, model, count = self._usable_data(), self.model, len(self._parts)
+        states = np.arange(model.n_states)
+        masks = np.array([states >= 0, *((part.first <= states) & (states < part.end) for part in self._parts)])
+        offset = np.zeros(1) if model.obs_offset is None else model.obs_offset
+        # Each share is one more output, which is never observed.
+        widened = model.replace(
+            observation=np.where(masks, np.nan_to_num(model.observation), 0),
+            obs_cov=model.obs_cov * np.eye(1 + count),
+            obs_offset=offset * [True, *(part.name == self._owner_of_mean() for part in self._parts)],
+        )
+        cells = np.pad(data.padded(), ((0, 0), (0, 0), (0, count)), constant_values=np.nan)
+        found: Any = smoothing.smooth(widened, Data(cells, data.count), of="signal")
+        for i, part in enumerate(self._parts, 1):
+            if (
+                part.regressors is not None
+                and np.isnan(weights := model.observation[..., 0, part.first : part.end]).any()
+            ):
+                found.mean[..., i] += 0 * weights.sum(-1)
+        labelled = Data(
+            data.cells, data.count, data.starts, data.index, data.names, [part.name for part in self._parts]
+        )
+        shares = Estimate(
+            found.mean[..., 1:], found.cov[..., 1:, 1:], None, found.loglike, Origin(model, labelled, "components", 0)
+        )
+        return self._without_failures(shares)
+
+    def _owner_of_mean(self) -> str | None:
+        return next((part.name for part in self._parts if part.has_mean), None)
+
+    def diagnostics(self, lags: int | None = None) -> Diagnostics:
+        """Test whether the standardised one-step errors are independent and normal, as they are if the model is right.
+
+        Parameters
+        ----------
+        lags : int, optional
+            For the Ljung-Box test. The default is a fifth of the steps, up to 24.
+
+        Returns
+        -------
+        Diagnostics
+        """
+        errors = forward.innovations(self.model, self._usable_data(), u=self._inputs, cov=None)
+        return diagnose(errors, lags, max(0, self._free - 1) if self._parts else 0)
+
+    def summary(self, series: int | None = None) -> str:
+        """Describe the fit in a table.
+
+        Parameters
+        ----------
+        series : int, optional
+            After ``each=True``, the series to describe. The default describes the spread over all of them.
+
+        Returns
+        -------
+        str
+        """
+        from .summary import summarise
+
+        return summarise(self, series)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Computing them later would need the family, whose function may not pickle.
+        return self.__dict__ | ({"_stderr": self.stderr} if isinstance(self._stderr, partial) else {})
+
+    def __repr__(self) -> str:
+        state = "converged" if np.all(self.converged) else "not converged"
+        return f"<Fit of {counted(self._free, 'parameter')}, log-likelihood {np.nansum(self.loglike):.6g}, {state}>"
+
+
+def _future_of(part: Part, given: Any, length: int, steps: int) -> Array:
+    known = np.asarray(part.regressors)
+    if given is None:
+        if known.shape[-2] < length + steps:
+            raise ValueError(
+                f"a forecast needs {steps} future rows of the regressors of {part.name!r}: pass regressors="
+            )
+        return known[..., length : length + steps, :]
+    if part.columns is not None and getattr(given, "columns", None) is not None:
+        by_name = {str(column): column for column in given.columns}
+        if missing := [name for name in part.columns if name not in by_name]:
+            raise ValueError(f"regressors lacks the columns {missing}")
+        given = given[[by_name[name] for name in part.columns]]
+    future = read_data(given, known.shape[-1], "regressors", "regressor")
+    if future.steps != steps:
+        raise ValueError(
+            f"regressors has {counted(future.steps, 'row')}, but the forecast has {counted(steps, 'step')}"
+        )
+    return future.padded() if future.count is not None else future.cells[0]

@@ -1,0 +1,180 @@
+"""ARIMA models, with signs as in R:  (1 - ar B - ...)(1 - B)^d (y - mean) = (1 + ma B + ...) noise.
+
+The states are the past values that undo the differences, which are flat, and then the ARMA part in observer form:
+a[t+1] = (ar as first column, then a shift) a[t] + (1, ma) noise, with a[t][0] the differenced series. In Liptser and
+Shiryaev's and Turin's innovation form the same process has correlated state and observation noise instead.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, as_numbers, whole_number
+from .._learning.parameters import Between, Parameter, Real, Stable
+from ._block import ONE, Block, Entry, Slot, Values, fixed_number, variance_slot
+from ._sum import Components
+
+AUTOREGRESSIVE, MOVING_AVERAGE = Stable(1, Between(-1, 1)), Stable(-1, Between(-1, 1, reachable=True))
+RANDOM_STARTS = 14
+
+
+def _multiplied(short: Array | None, seasonal: Array | None, period: int, sign: int, size: int, like: Array) -> Array:
+    """The first `size` terms after the 1 of (1 + sign short(B)) (1 + sign seasonal(B^period)), times sign."""
+    terms = np.zeros((*like.shape[:-1], size + 1), like.dtype)
+    order = 0 if short is None else short.shape[-1]
+    if order:
+        terms[..., :order] = short
+    for k in range(0 if seasonal is None else seasonal.shape[-1]):
+        weight, lag = np.asarray(seasonal)[..., k, None], (k + 1) * period
+        terms[..., lag - 1 : lag] += weight
+        if order:
+            terms[..., lag : lag + order] += sign * weight * short
+    return terms[..., :size]
+
+
+class Arima(Block):
+    def __init__(self, orders: dict[str, int], differences: Array, period: int, fixed: dict[str, Any]) -> None:
+        self.name, self.orders, self.differences, self.period = "arima", orders, differences, period
+        self.slots = {
+            name: Slot(Parameter(transform, (order,)), _fixed_polynomial(name, fixed[name], order, transform))
+            for name, order in orders.items()
+            if (transform := AUTOREGRESSIVE if name.endswith("ar") else MOVING_AVERAGE)
+            and (order or fixed[name] is not None)
+        }
+        if fixed["mean"] is not False:
+            value = None if fixed["mean"] is True else fixed_number("mean", fixed["mean"], -np.inf, np.inf)
+            self.slots["mean"] = Slot(Parameter(Real()), value)
+        self.slots["arima_var"] = variance_slot("var", fixed["var"], 0.01, 1)
+        lags = self.lags = len(differences) - 1
+        size = self.size = max(
+            orders["ar"] + period * orders["seasonal_ar"], orders["ma"] + period * orders["seasonal_ma"] + 1
+        )
+        self.labels = (*(f"arima_lag{k + 1}" for k in range(lags)), "arima", *(f"arima_{k}" for k in range(1, size)))
+        self.observation, self.flat = (
+            np.r_[-differences[1:], 1, np.zeros(size - 1)],
+            1.0 * (np.arange(lags + size) < lags),
+        )
+        self.transition = np.zeros((lags + size, lags + size))
+        self.transition[:lags, :lags], self.transition[lags:, lags:] = np.eye(lags, k=-1), np.eye(size, k=1)
+        self.transition[: min(lags, 1)] = self.observation
+        steps = np.arange(size)
+        self.sums, self.gaps = steps[:, None] + steps, steps - steps[:, None] - 1
+        p, q = orders["ar"] + orders["seasonal_ar"], orders["ma"] + orders["seasonal_ma"]
+        self.ruggedness, self.needs_climbing = (2 + 3 * min(p + q, 4) if p and q else 1 + min(q, 3)), True
+
+    def _stationary_cov(self, ar: Array, shock: Array) -> Array:
+        """P = A P A' + g g'. With H(v)[i, k] = v[i + k] and c the first column of P, the companion form makes it
+        c[0] H(ar) H(ar)' + H(ar) H(c[1:])' + its transpose + H(g) H(g)', whose first column is linear in c."""
+        size = self.size
+        padded = np.zeros((*ar.shape[:-1], 3, 2 * size), ar.dtype)
+        padded[..., 0, :size], padded[..., 1, :size] = ar, shock
+        of_ar, of_shock = padded[..., 0, self.sums], padded[..., 1, self.sums]
+        system = np.eye(size) - padded[..., 0, self.gaps]
+        system[..., 1:] -= of_ar[..., :-1]
+        system[..., :1] -= of_ar @ ar[..., None]
+        padded[..., 2, :size] = column = np.linalg.solve(system, of_shock @ shock[..., None])[..., 0]
+        half = of_ar @ (padded[..., 2, self.sums + 1] + column[..., :1, None] / 2 * of_ar)
+        return half + half.swapaxes(-1, -2) + of_shock @ of_shock
+
+    def entries(self, values: Values) -> Iterator[Entry]:
+        var, own = values["arima_var"], slice(self.lags, self.lags + self.size)
+        ar = _multiplied(values.get("ar"), values.get("seasonal_ar"), self.period, -1, self.size, var)
+        shock = np.ones(ar.shape, ar.dtype)
+        shock[..., 1:] = _multiplied(values.get("ma"), values.get("seasonal_ma"), self.period, 1, self.size - 1, var)
+        if "ar" in values or "seasonal_ar" in values:
+            yield "transition", (own, slice(self.lags, self.lags + 1)), ar[..., None]
+        yield "process_cov", (own, own), var[..., None] * shock[..., None] * shock[..., None, :]
+        yield "prior_cov", (own, own), var[..., None] * self._stationary_cov(ar, shock)
+        if "mean" in values:
+            yield "obs_offset", (ONE,), values["mean"]
+
+    def _regression_start(self, series: Array) -> dict[str, Array]:
+        """Hannan and Rissanen's: regress on past values, and on the errors of a long autoregression."""
+        values = np.convolve(series, self.differences, "valid") if len(series) > self.lags else series[:0]
+        seen = np.isfinite(values)
+        values = np.where(seen, values - values[seen].sum() / max(1, seen.sum()), 0)
+
+        def regress(columns: list[tuple[Array, int]]) -> tuple[Array, Array]:
+            design = np.zeros((len(columns), len(values)))
+            for row, (source, lag) in zip(design, columns, strict=True):
+                row[lag:] = source[: max(0, len(values) - lag)]
+            gram = design @ design.T
+            weights = np.linalg.solve(gram + (1e-9 * gram.trace() + 1e-300) * np.eye(len(gram)), design @ values)
+            return weights, values - weights @ design
+
+        errors = regress([(values, lag + 1) for lag in range(min(self.size + 12, len(values) // 4))])[1]
+        terms = [
+            (values if name.endswith("ar") else errors, (k + 1) * (self.period if "seasonal" in name else 1))
+            for name, order in self.orders.items()
+            for k in range(order)
+        ]
+        return dict(zip(self.orders, np.split(regress(terms)[0], np.cumsum([*self.orders.values()])), strict=False))
+
+    def guesses(self, series: Array) -> dict[str, list[Any]]:
+        fitted, rng = [self._regression_start(own) for own in series], np.random.default_rng(0)
+        starts: dict[str, list[Any]] = {"arima_var": [1.0], "mean": [0.0]}
+        for name, order in self.orders.items():
+            if order:
+                drawn = self.slots[name].parameter._transform.value(
+                    rng.uniform(-1.3, 1.3, (RANDOM_STARTS, 1, order)), 1
+                )
+                starts[name] = [np.array([own[name] for own in fitted]), 0.0, *drawn]
+        return starts
+
+
+def _fixed_polynomial(name: str, value: Any, order: int, transform: Stable) -> Array | None:
+    if value is None:
+        return None
+    terms = np.atleast_1d(as_numbers(name, value)).astype(float)
+    if terms.shape != (order,) or not np.isfinite(terms).all():
+        raise ValueError(f"{name} must have {order} finite terms, as its order says, not {value!r}")
+    transform.check(name, terms)
+    return terms
+
+
+def arima(
+    order: tuple[int, int, int],
+    seasonal: tuple[int, int, int, int] | None = None,
+    mean: bool | float = False,
+    *,
+    ar: Any = None,
+    ma: Any = None,
+    seasonal_ar: Any = None,
+    seasonal_ma: Any = None,
+    var: float | None = None,
+    name: str | None = None,
+) -> Components:
+    """An ARIMA process, with signs as in R. What is learned is stationary and invertible.
+
+    Parameters
+    ----------
+    order : (p, d, q)
+        The numbers of autoregressive terms, differences and moving-average terms.
+    seasonal : (P, D, Q, period), optional
+        The same at multiples of the period.
+    mean : bool or float
+        True learns ``mean``, and a number fixes it. A differenced series has none; for a drift, add a regression on time.
+    ar, ma, seasonal_ar, seasonal_ma : array_like, optional
+        Fix the parameters of those names.
+    var : float, optional
+        ``arima_var``, the variance of the noise.
+    name : str, optional
+
+    Returns
+    -------
+    Components
+    """
+    if np.shape(order) != (3,) or (seasonal is not None and np.shape(seasonal) != (4,)):
+        raise ValueError(f"order must be (p, d, q) and seasonal (P, D, Q, period), not {order!r} and {seasonal!r}")
+    p, d, q, big_p, big_d, big_q = (whole_number("an order", n) for n in (*order, *(seasonal or (0, 0, 0))[:3]))
+    period = 2 if seasonal is None or not big_p + big_d + big_q else whole_number("the seasonal period", seasonal[3], 2)
+    mean = bool(mean) if isinstance(mean, bool | np.bool_) else mean
+    if mean is not False and d + big_d:
+        raise ValueError("a differenced series has no mean; for a drift add regression(np.arange(len(y)))")
+    differences = np.ones(1)
+    for lag in [1] * d + [period] * big_d:
+        differences = np.convolve(differences, np.r_[1, np.zeros(lag - 1), -1])
+    orders = {"ar": p, "ma": q, "seasonal_ar": big_p, "seasonal_ma": big_q}
+    fixed = {"ar": ar, "ma": ma, "seasonal_ar": seasonal_ar, "seasonal_ma": seasonal_ma, "mean": mean, "var": var}
+    return Components._of(Arima(orders, differences, period, fixed), name)

@@ -1,0 +1,68 @@
+"""What one component is: a block of states, with the entries that its parameters set."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._arrays import Array, as_numbers
+from .._learning.parameters import Parameter, Positive
+
+# A stack's name, the block's own rows and columns in it, and their values with any leading axes.
+Entry: TypeAlias = tuple[str, tuple[slice, ...], Array]
+# Each parameter has its entries on a last axis. They may be complex.
+Values: TypeAlias = dict[str, Array]
+
+ONE = slice(0, 1)
+VARIANCE = Parameter(Positive())
+
+
+@dataclass(frozen=True)
+class Slot:
+    """A parameter, with its value if it is fixed."""
+
+    parameter: Parameter
+    fixed: Any = None
+    # For a variance: in T steps it starts to show at about (its share of all the noise) = knee / T**power.
+    knee: float = 10
+    power: float = 2
+
+
+def variance_slot(name: str, fixed: Any, knee: float = 10, power: float = 2) -> Slot:
+    return Slot(VARIANCE, fixed_number(name, fixed, 0, np.inf, closed=True), knee, power)
+
+
+def fixed_number(name: str, value: Any, low: float, high: float, closed: bool = False) -> float | None:
+    if value is None:
+        return None
+    number = as_numbers(name, value)
+    if number.ndim or number.dtype.kind == "c" or not (low < number < high or (closed and number == low)):
+        raise ValueError(
+            f"{name} must be None, to learn it, or a number in {'[' if closed else '('}{low}, {high}), not {value!r}"
+        )
+    return float(number)
+
+
+class Block(ABC):
+    """Its states are flat, except where `entries` give them a prior covariance."""
+
+    name: str
+    slots: dict[str, Slot]
+    labels: tuple[str, ...]
+    transition: Array  # (n, n), where no parameter enters
+    observation: Array  # (n,), or (..., rows, n) for a regression
+    flat: Array  # (n,)
+    columns: tuple[str, ...] | None = None
+    # How many starts its likelihood's local maxima call for, and whether a start's own likelihood tells its worth.
+    ruggedness = 1
+    needs_climbing = False
+
+    @abstractmethod
+    def entries(self, values: Values) -> Iterator[Entry]: ...
+
+    @abstractmethod
+    def guesses(self, series: Array) -> dict[str, list[Any]]:
+        """For series (N, T): some starts for each slot, the likeliest first. Variances are shares of a common scale.
+        A start is a number, or has shape (N, entries)."""

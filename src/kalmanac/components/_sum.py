@@ -1,0 +1,71 @@
+"""Sums of components."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._learning.family import Fittable, Search
+from .._model.model import Model
+from ._assembly import Assembly
+from ._block import Block
+from ._search import ComponentSearch
+
+
+class Components(Fittable):
+    """One component, or a sum of them: a family of models of one output. The functions of this module make them."""
+
+    _blocks: tuple[tuple[Block, str | None], ...]
+
+    @classmethod
+    def _of(cls, block: Block, name: str | None) -> "Components":
+        if name is not None and not (isinstance(name, str) and name):
+            raise ValueError(f"a component's name must be a string, not {name!r}")
+        one = cls()
+        one._blocks = ((block, name),)
+        return one
+
+    @cached_property
+    def _assembly(self) -> Assembly:
+        return Assembly(self._blocks)
+
+    def __add__(self, other: "Components") -> "Components":
+        if not isinstance(other, Components):
+            return NotImplemented
+        both = Components()
+        both._blocks = self._blocks + other._blocks
+        return both
+
+    def __radd__(self, other: int) -> "Components":
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
+
+    def model(self, params: Mapping[str, Any] | None = None) -> Model:
+        """Build the model of some parameters.
+
+        Parameters
+        ----------
+        params : dict, optional
+            As in `Fit.params`; not needed where all are fixed. Values with a leading series axis make a model of that
+            many series.
+
+        Returns
+        -------
+        Model
+            With labelled states. With a regression it has as many steps as the regressors have rows.
+        """
+        assembly, params = self._assembly, params or {}
+        for name, value in params.items():
+            if name not in assembly.slots:
+                raise ValueError(f"there is no parameter {name!r}; there are {', '.join(assembly.slots)}")
+            if name in assembly.fixed and np.any(value != assembly.fixed[name]):
+                raise ValueError(f"{name} is fixed at {assembly.fixed[name]}, so it cannot be {value}")
+        return assembly.model(assembly.space.joined(params))
+
+    def _search(self, y: Any, u: Any, each: bool, threads: int | None) -> Search:
+        if u is not None:
+            raise ValueError("components take no u: add regression(u) to them instead")
+        return ComponentSearch(self._assembly, y, each, threads)
+
+    def __repr__(self) -> str:
+        return f"<Components: {' + '.join(name or block.name for block, name in self._blocks)}>"
