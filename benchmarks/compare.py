@@ -40,11 +40,13 @@ def peer_times(job, model, y):
             print(f"{peer.__name__} is not installed", file=sys.stderr)
             continue
         for call in calls:
-            yield *best_time(call), peer.__name__
+            yield *best_time(call), peer.__name__.removesuffix("_fits")
 
 
 def agrees(job, ours, theirs, many):
-    if job == "loglike":
+    if job.startswith("fit"):
+        return ours > theirs - 0.01
+    if job in ("loglike", "em"):
         return np.isclose(ours, theirs, rtol=1e-7, atol=0)
     moments = (ours.mean[0], ours.cov[0]) if many else (ours.mean, ours.cov)
     return all(np.abs(a - b).max() <= 1e-6 * np.abs(a).max() for a, b in zip(moments, theirs, strict=True))
@@ -68,7 +70,12 @@ def main():
         sound &= same
         sizes = f"{model.n_states}, {model.n_outputs}, " + " × ".join(f"{length:,}" for length in y.shape[:-1])
         cells = [f"`{name}`", job, sizes, f"{1e3 * seconds:.3g}", peer + ("" if same else " (DIFFERS)")]
-        cells += [f"{1e3 * peer_seconds:.4g}", f"**{peer_seconds / seconds:.1f}**", str(aim), f"{careful / fast:.1f}"]
+        cells += [
+            f"{1e3 * peer_seconds:.4g}",
+            f"**{peer_seconds / seconds:.1f}**",
+            str(aim),
+            "" if job.startswith("fit") else f"{careful / fast:.1f}",
+        ]
         print(f"| {' | '.join(cells)} |", flush=True)
     return int(not sound)
 

@@ -1,10 +1,12 @@
 """The other libraries, each set up in every way that an expert might try.
 
 A peer is a function of (job, model, y) that yields callables. Set-up is not timed. A callable returns the
-log-likelihood, or the means and covariances of the first series.
+log-likelihood (for EM the first, for a fit the last), or the means and covariances of the first series.
 """
 
 import numpy as np
+
+from benchmarks.suite.problems import EM_ITERATIONS
 
 
 def first_state(model):
@@ -120,4 +122,33 @@ def dynamax(job, model, y):
         yield run
 
 
-PEERS = [statsmodels, ssfortran, simdkalman, filterpy, pykalman, dynamax]
+def statsmodels_fits(job, model, y):
+    from statsmodels.api import tsa
+
+    if job == "fit arma":
+        yield lambda: tsa.SARIMAX(y, order=(2, 0, 2)).fit(disp=0, cov_type="none").llf
+    if job == "fit seasonal":
+        system = tsa.UnobservedComponents(y, "lltrend", seasonal=12, use_exact_diffuse=True)
+        yield lambda: system.fit(disp=0, cov_type="none").llf
+
+
+def ssfortran_fits(job, model, y):
+    import ssfortran as ss
+
+    def total():
+        systems = [ss.StructuralModel(series, [ss.Irregular(), ss.Level()]) for series in y]
+        return sum(fit.llf for fit in ss.fit_many(systems, compute_cov=False))
+
+    parts = {
+        "fit arma": lambda: [ss.ARIMA((2, 0, 2))],
+        "fit seasonal": lambda: [ss.Irregular(), ss.Trend(), ss.Seasonal(12)],
+    }
+    if job in parts:
+        yield lambda: ss.StructuralModel(y, parts[job]()).fit(compute_cov=False).llf
+    if job == "fit levels":
+        yield total
+    if job == "em":
+        yield lambda: fill_in(ss.Representation(y, model.n_states), model).em(maxiter=EM_ITERATIONS, tol=0)[2][0]
+
+
+PEERS = [statsmodels, statsmodels_fits, ssfortran, ssfortran_fits, simdkalman, filterpy, pykalman, dynamax]

@@ -23,7 +23,7 @@ static void ask_for_huge_pages(char *block, size_t bytes)
 #endif
 }
 
-void *arena_take(arena *a, idx count, size_t size)
+static void *take(arena *a, idx count, size_t size, bool zeroed)
 {
     if (a->failed || (double)count * (double)size > (double)(SIZE_MAX / 2)) {
         a->failed = true;
@@ -33,7 +33,7 @@ void *arena_take(arena *a, idx count, size_t size)
     size_t bytes = ((size_t)count * size + 2 * LINE - 1) / LINE * LINE;
     if (bytes > a->left) {
         size_t room = bytes > BLOCK ? bytes : BLOCK;
-        char *block = calloc(room + 2 * LINE, 1);
+        char *block = zeroed || room > bytes ? calloc(room + 2 * LINE, 1) : malloc(room + 2 * LINE);
         if (!block) {
             a->failed = true;
             return NULL;
@@ -49,6 +49,10 @@ void *arena_take(arena *a, idx count, size_t size)
     a->left -= bytes;
     return taken;
 }
+
+void *arena_take(arena *a, idx count, size_t size) { return take(a, count, size, true); }
+
+void *arena_take_unzeroed(arena *a, idx count, size_t size) { return take(a, count, size, false); }
 
 void arena_free(arena *a)
 {

@@ -12,6 +12,7 @@ typedef struct {
 } arena;
 
 void *arena_take(arena *a, idx count, size_t size);
+void *arena_take_unzeroed(arena *a, idx count, size_t size);
 void arena_free(arena *a);
 
 INLINE double *take_doubles(arena *a, idx count) { return arena_take(a, count, sizeof(double)); }

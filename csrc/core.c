@@ -5,10 +5,19 @@
 static ka_status run(const ka_job *job, int64_t begin, int64_t end)
 {
     static verb *const verbs[] = {
-        [KA_LOGLIKE] = run_filter,          [KA_PREDICT] = run_filter,        [KA_FILTER] = run_filter,
-        [KA_SMOOTH] = run_smoother,         [KA_TWO_FILTER] = run_two_filter, [KA_FIXED_LAG] = run_fixed_lag,
-        [KA_FIXED_POINT] = run_fixed_point, [KA_BACKWARD] = run_information,  [KA_SAMPLE] = run_sampler,
-        [KA_SIMULATE] = run_simulation,     [KA_SEGMENT] = run_segment,       [KA_JOIN] = run_join, [KA_SCORE] = run_scorer,
+        [KA_LOGLIKE] = run_filter,
+        [KA_PREDICT] = run_filter,
+        [KA_FILTER] = run_filter,
+        [KA_SMOOTH] = run_smoother,
+        [KA_TWO_FILTER] = run_two_filter,
+        [KA_FIXED_LAG] = run_fixed_lag,
+        [KA_FIXED_POINT] = run_fixed_point,
+        [KA_BACKWARD] = run_information,
+        [KA_SAMPLE] = run_sampler,
+        [KA_SIMULATE] = run_simulation,
+        [KA_SEGMENT] = run_segment,
+        [KA_JOIN] = run_join,
+        [KA_SCORE] = run_scorer,
     };
     engine e;
     if (engine_open(&e, job)) verbs[job->verb](&e, begin, end);

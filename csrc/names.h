@@ -11,6 +11,7 @@
 
 #define arena_free KA_NAME(arena_free)
 #define arena_take KA_NAME(arena_take)
+#define arena_take_unzeroed KA_NAME(arena_take_unzeroed)
 #define belief_copy KA_NAME(belief_copy)
 #define belief_free_all KA_NAME(belief_free_all)
 #define belief_from_moments KA_NAME(belief_from_moments)
@@ -55,6 +56,7 @@
 #define fast_turn_back KA_NAME(fast_turn_back)
 #define fast_write_gains KA_NAME(fast_write_gains)
 #define filter_until KA_NAME(filter_until)
+#define finish_settled_run KA_NAME(finish_settled_run)
 #define fixed_backward KA_NAME(fixed_backward)
 #define fixed_forward KA_NAME(fixed_forward)
 #define fixed_score KA_NAME(fixed_score)
@@ -118,6 +120,7 @@
 #define sparse_apply KA_NAME(sparse_apply)
 #define sparse_from_dense KA_NAME(sparse_from_dense)
 #define sparse_multiply KA_NAME(sparse_multiply)
+#define start_settled_run KA_NAME(start_settled_run)
 #define stream_close KA_NAME(stream_close)
 #define stream_extend KA_NAME(stream_extend)
 #define stream_open KA_NAME(stream_open)

@@ -3,6 +3,7 @@
 import numpy as np
 
 import kalmanac as ka
+from kalmanac import components as parts
 
 
 def with_data(model, steps, series, gaps, rng):
@@ -38,6 +39,18 @@ def seasonal(period, steps):
     return with_data(model, steps, None, 0, np.random.default_rng(0))
 
 
+def drawn_from(family, params, steps, series=None):
+    return with_data(family.model(params).replace(prior=ka.Gaussian(0, 1)), steps, series, 0, np.random.default_rng(0))
+
+
+FAMILIES = {
+    "fit arma": parts.arima((2, 0, 2)),
+    "fit seasonal": parts.trend() + parts.seasonal(12) + parts.noise(),
+    "fit levels": parts.level() + parts.noise(),
+}
+ARMA = {"ar": [0.7, -0.2], "ma": [0.4, 0.3], "arima_var": 1}
+EM_ITERATIONS = 5
+
 # name: (job, problem, the ratio to the fastest peer that we aim for)
 WORKLOADS = {
     "scalar": ("loglike", lambda: dense(1, 1, 500_000), 20),
@@ -54,10 +67,22 @@ WORKLOADS = {
     "fleet-gaps": ("smooth", lambda: dense(2, 1, 200, series=10_000, gaps=0.1), 40),
     "fleet": ("smooth", lambda: dense(2, 1, 200, series=10_000), 10),
     "online": ("online", lambda: dense(4, 2, 10_000), 50),
+    "em": ("em", lambda: dense(8, 4, 5000), 20),
+    "fit-arma": ("fit arma", lambda: drawn_from(FAMILIES["fit arma"], ARMA, 5000), 10),
+    "fit-seasonal": ("fit seasonal", lambda: seasonal(12, 500), 3),
+    "fit-fleet": (
+        "fit levels",
+        lambda: drawn_from(FAMILIES["fit levels"], {"level_var": 0.3, "noise_var": 1}, 200, 1000),
+        20,
+    ),
 }
 
 
 def run(job, model, y, **options):
+    if job in FAMILIES:  # a fit chooses its own precision
+        return np.sum(ka.fit(FAMILIES[job], y, each=y.ndim == 3, threads=1).loglike)
+    if job == "em":
+        return ka.em(model, y, ("process_cov", "obs_cov"), max_iter=EM_ITERATIONS, tol=0, **options).history[0]
     if job != "online":
         return getattr(ka, job)(model, y, **{"threads": 1} | options)
     stream = ka.Stream(model, **options)

@@ -55,6 +55,17 @@ class FixedLag:
         ka.smooth(self.model, self.y, lag=lag)
 
 
+class Score:
+    params = ([1, 4, 16, 64], [0, 0.1], ["loglike", "score"])
+    param_names = ("states", "gaps", "verb")
+
+    def setup(self, states, gaps, verb):
+        self.model, self.y = dense(states, max(1, states // 4), 200_000 // states**2 + 500, gaps=gaps)
+
+    def time_run(self, states, gaps, verb):
+        run(verb, self.model, self.y)
+
+
 class Draws:
     params = [1, 1000]
     param_names = ("draws",)

@@ -94,8 +94,8 @@ INLINE bool has_same_gain(const fast_path *f, idx n, const fast_view *v, bool re
     return true;
 }
 
-INLINE void refresh_gain(fast_path *f, idx n, idx p, const fast_view *v, stage s, const double *y, bool regular, const double *cov,
-                         bool explicitly)
+INLINE void refresh_gain(fast_path *f, idx n, idx p, const fast_view *v, stage s, const double *y, bool regular,
+                         const double *cov, bool explicitly)
 {
     unpack(n, n, v->cov, cov);
     find_gain(f, n, p, v, s, y);

@@ -22,7 +22,8 @@ idx general_score(fast_path *f, const window *w, idx begin, idx end, const trace
     return run_score(f, f->n, f->p, w, begin, end, out);
 }
 
-void fast_score_given_gain(fast_path *f, const window *w, idx i, idx count, mat means, mat adjoints, const double *gaps, mat out)
+void fast_score_given_gain(fast_path *f, const window *w, idx i, idx count, mat means, mat adjoints, const double *gaps,
+                           mat out)
 {
     idx n = f->n, p = f->p;
     fast_view v = view(f);
@@ -42,6 +43,47 @@ void fast_score_given_gain(fast_path *f, const window *w, idx i, idx count, mat 
     put_back(n, view(f).curvature, v.curvature);
 }
 
+/* Put each unit vector of (r, a, y) through one step. */
+static void tabulate_score(fast_path *f, const window *w)
+{
+    idx n = f->n, p = f->p, width = 2 * n + p;
+    fast_view v = view(f);
+    score_view z = score_view_of(f->work, n, p);
+    double *unit = z.table.at, *no_drift = v.table.at, *kept = row(v.table, 1);
+    clear_rows(1, n + p, v.table);
+    clear_rows(1 + width, width + LANES, z.table);
+    copy_exactly(n, kept, v.adjoint);
+    EACH (i, width) {
+        double *out = row(z.table, 1 + i);
+        EACH (k, width) unit[k] = k == i;
+        unpack(1, n, one_row(v.adjoint), unit);
+        innovate(f, n, p, &v, stage_in(w, 0, n, p), unit + n, no_drift, unit + 2 * n);
+        score_means(f, n, p, &v, &z, unit + n, NULL, out);
+        copy_exactly(n, out, v.adjoint);
+    }
+    EACH (k, width) unit[k] = k < n + p ? 0 : -z.centre[k - n - p];
+    unpack(1, n, one_row(v.adjoint), kept);
+    f->score_tabled = true;
+}
+
+void start_settled_run(fast_path *f, const window *w, idx first, idx count, const double *means, mat out)
+{
+    idx n = f->n, p = f->p, cols = f->detail == KA_NOISE_GRADIENT ? n + p : 2 * n + p;
+    mat table = score_view_of(f->work, n, p).table;
+    if (!f->score_tabled) tabulate_score(f, w);
+    MULTIPLY(.rows = count, .cols = cols, .depth = n, .out = out, .start = one_row(table.at), .left = {means, n, 1},
+             .right = from(table, 1 + n, 0));
+    MULTIPLY(.rows = count, .cols = cols, .depth = p, .out = out, .start = out, .left = {w->cells + first * p, p, 1},
+             .right = from(table, 1 + 2 * n, 0));
+}
+
+void finish_settled_run(const fast_path *f, idx count, mat out)
+{
+    idx n = f->n, p = f->p;
+    MULTIPLY(.rows = count, .cols = f->detail == KA_NOISE_GRADIENT ? p : n + p, .depth = n, .out = from(out, 0, n),
+             .start = from(out, 0, n), .left = plain(out), .right = from(score_view_of(f->work, n, p).table, 1, n));
+}
+
 static void sparse_open(sparse *s, arena *a, idx n)
 {
     s->ends = arena_take(a, n, sizeof(idx));
@@ -51,7 +93,13 @@ static void sparse_open(sparse *s, arena *a, idx n)
 
 void fast_open(fast_path *f, arena *a, idx n, idx p, const ka_job *job)
 {
-    *f = (fast_path){.n = n, .p = p, .gemm = job->gemm, .detail = job->detail, .score = fixed_score(n, p), .forward = fixed_forward(n, p), .backward = fixed_backward(n, p)};
+    *f = (fast_path){.n = n,
+                     .p = p,
+                     .gemm = job->gemm,
+                     .detail = job->detail,
+                     .score = fixed_score(n, p),
+                     .forward = fixed_forward(n, p),
+                     .backward = fixed_backward(n, p)};
     if (!f->forward) f->forward = general_forward, f->backward = general_backward, f->score = general_score;
     f->limit = job->precision == KA_FAST ? RECKLESS_LIMIT : WATCHFUL_LIMIT;
     f->cell_noise = take_doubles(a, p);

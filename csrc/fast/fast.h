@@ -20,7 +20,9 @@ typedef struct {
     bool covariances;        /* backward: smooth the covariances too */
     double *lag_one;         /* backward: (n, n) */
     idx lag_one_count;
-    mat rows; /* score: each step's (ρ, x̂ - centre) */
+    /* With `slots`, each step's predicted covariance is entry slots[i] of `cov`, and frozen steps share one. */
+    idx *slots, *slots_used;
+    mat rows;  /* score: each step's (ρ, x̂ - centre) */
     idx begin; /* the kernel's own */
 } trace;
 
@@ -41,9 +43,10 @@ struct fast_path {
     double *cell_noise; /* (p) of a constant model: what noise leaves of each cell's variance, given the others */
     mat noise_work;     /* (p + 1, p) */
     sparse transition, transition_transposed;
-    bool frozen;                      /* the covariance has converged */
-    bool tabled;                      /* and the workspace has its gain and table */
-    double frozen_constant;           /* log det 2πF */
+    bool frozen;            /* the covariance has converged */
+    bool tabled;            /* and the workspace has its gain and table */
+    double frozen_constant; /* log det 2πF */
+    bool score_tabled;
     bool gain_known, adjoint_settled; /* backward: what the last step left can serve again */
 };
 
@@ -99,11 +102,15 @@ INLINE fast_view fast_view_of(double *at, idx n, idx p)
 typedef struct {
     double *centre;         /* (n) */
     mat unwhite, cell_rows; /* (p, m) Λ⁻¹; the cells' rows of Ν */
+    mat table;              /* (1 + 2 n + p, 2 n + p) takes (1, r, a, y) to (r⁻, u, x̂ - centre) once all has settled */
     mat pull;               /* (m, n) Ν G P */
     mat curvature_sum, pull_sum, cov_sum; /* (m, m) of Ν, lower triangle; (m, n); (n, n) of V */
 } score_view;
 
-INLINE idx score_work_size(idx n, idx p) { return (1 + 3 * n + 2 * p) * padded(n) + (n + 3 * p) * padded(n + p); }
+INLINE idx score_work_size(idx n, idx p)
+{
+    return (1 + 3 * n + 2 * p) * padded(n) + (n + 3 * p) * padded(n + p) + (1 + 2 * n + p) * padded(2 * n + p + LANES);
+}
 
 INLINE score_view score_view_of(double *at, idx n, idx p)
 {
@@ -111,6 +118,7 @@ INLINE score_view score_view_of(double *at, idx n, idx p)
     at += fast_work_size(n, p);
     z.centre = ROWS(1, n).at, z.unwhite = ROWS(p, n + p), z.cell_rows = ROWS(p, n + p), z.pull = ROWS(n + p, n);
     z.curvature_sum = ROWS(n + p, n + p), z.pull_sum = ROWS(n + p, n), z.cov_sum = ROWS(n, n);
+    z.table = ROWS(1 + 2 * n + p, 2 * n + p + LANES);
     return z;
 #undef ROWS
 }
@@ -145,9 +153,15 @@ void fast_turn_back(fast_path *f);
 /* Write the gains of step i of the window, whose predicted covariance is `cov`, in the order of lanes.h. */
 void fast_write_gains(const fast_path *f, const window *w, idx i, const double *cov, double *out);
 
-/* A step of the gradient's pass whose P, gain and precision are in the view, for several rows of means and of r. All but
- * the first are deviations: they have no offsets, and `gaps` for their data. */
-void fast_score_given_gain(fast_path *f, const window *w, idx i, idx count, mat means, mat adjoints, const double *gaps, mat out);
+/* A step of the gradient's pass whose P, gain and precision are in the view, for several rows of means and of r. All
+ * but the first are deviations: they have no offsets, and `gaps` for their data. */
+void fast_score_given_gain(fast_path *f, const window *w, idx i, idx count, mat means, mat adjoints, const double *gaps,
+                           mat out);
+
+/* The two halves of a settled run of the gradient's pass that are not a recursion: `out` (count, 2 n + p) gets what the
+ * means and the data give it, and then what r does. */
+void start_settled_run(fast_path *f, const window *w, idx first, idx count, const double *means, mat out);
+void finish_settled_run(const fast_path *f, idx count, mat out);
 
 /* The kernels for a shape: NULL where none has these sizes compiled in. */
 forward_kernel *fixed_forward(idx n, idx p), general_forward;

@@ -4,9 +4,9 @@
 #include "fast/score.h"
 
 #define DEFINE(n, p)                                                                                                   \
-    static idx score_##n##_##p(fast_path *f, const window *w, idx begin, idx end, const trace *out)                 \
+    static idx score_##n##_##p(fast_path *f, const window *w, idx begin, idx end, const trace *out)                    \
     {                                                                                                                  \
-        return run_score(f, n, p, w, begin, end, out);                                                              \
+        return run_score(f, n, p, w, begin, end, out);                                                                 \
     }
 SHAPES(DEFINE)
 

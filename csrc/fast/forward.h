@@ -97,7 +97,8 @@ static NOINLINE void make_table(fast_path *f, const window *w)
     f->frozen = f->tabled = true;
 }
 
-INLINE void record(idx n, idx p, const fast_view *v, const window *w, idx step, const double *error, const trace *out)
+INLINE void record(idx n, idx p, const fast_view *v, const window *w, idx step, const double *error, const trace *out,
+                   bool repeats)
 {
     idx i = step - out->begin;
     if (out->mean) {
@@ -108,7 +109,9 @@ INLINE void record(idx n, idx p, const fast_view *v, const window *w, idx step, 
         else copy_exactly(n, out->mean + i * n, v->mean);
     }
     if (out->cov && out->filtered) pack_symmetric(n, out->cov + i * n * n, v->result);
-    else if (out->cov) pack_symmetric(n, out->cov + i * n * n, v->cov);
+    else if (out->slots && repeats) out->slots[i] = out->slots[i - 1];
+    else if (out->cov)
+        pack_symmetric(n, out->cov + (out->slots ? out->slots[i] = (*out->slots_used)++ : i) * n * n, v->cov);
     if (RARELY(out->loglike)) {
         double sum = w->rest ? w->rest[step] : 0;
         EACH (j, p)
@@ -152,6 +155,7 @@ INLINE idx coast(const fast_path *f, idx n, idx p, const fast_view *v, const win
 {
     double total = *sum, constant = f->frozen_constant;
     const window rows = *w;
+    const idx first = i;
     vec held[MOST_FIXED_VECTORS];
     if (FIXED_SIZES)
         EACH_VECTOR (j, n) held[j / LANES] = load(v->mean + j);
@@ -161,7 +165,7 @@ INLINE idx coast(const fast_path *f, idx n, idx p, const fast_view *v, const win
         double step = rows.rest ? constant + rows.rest[i] : constant;
         EACH (j, p) step += error[j] * error[j] * v->precision[j];
         total += step;
-        if (out) record(n, p, v, w, i, error, out);
+        if (out) record(n, p, v, w, i, error, out, i > first);
         copy_rows(1, n, one_row(v->mean), one_row(v->joint));
     }
     *sum = total;
@@ -200,7 +204,7 @@ INLINE idx run_forward(fast_path *f, idx n, idx p, const window *w, idx i, idx e
         EACH (j, p)
             if (!isnan(y[j])) deviance_add(&total, AT(v->cells, j, n + j), v->error[j] * v->error[j] * v->precision[j]);
         if (w->rest) total.sum += w->rest[i];
-        if (records) record(n, p, v, w, i, v->error, out);
+        if (records) record(n, p, v, w, i, v->error, out, false);
         if (widen_range(n, v, v->next)) sized = false;
         copy_rows(1, n, one_row(v->mean), one_row(v->joint));
         advance(n, &parts.cov, &parts.next);

@@ -1,5 +1,6 @@
-/* The backward pass for the gradient. Let ρ = (r, u) be the slope of the log-likelihood in a shift of (x⁺, y), and Ν its
- * curvature. A step then adds ρ to the gradient in its offsets, (ρρ' - Ν) / 2 to that in Ω, and ρ x̂' - Ν G P to that in G.
+/* The backward pass for the gradient. Let ρ = (r, u) be the slope of the log-likelihood in a shift of (x⁺, y), and Ν
+ * its curvature. A step then adds ρ to the gradient in its offsets, (ρρ' - Ν) / 2 to that in Ω, and ρ x̂' - Ν G P to
+ * that in G.
  *
  * The kernel writes each step's ρ and x̂ as a row, and sums the terms that do not depend on the data. */
 #ifndef KA_FAST_SCORE_H
@@ -11,10 +12,12 @@
 INLINE void find_unwhite(idx n, idx p, const fast_view *v, const score_view *z)
 {
     EACH (j, p) {
-        EACH_VECTOR (k, n + p) store(&AT(z->unwhite, j, k), pick(counting(k) == splat((double)(n + j)), splat(1), splat(0)));
+        EACH_VECTOR (k, n + p)
+            store(&AT(z->unwhite, j, k), pick(counting(k) == splat((double)(n + j)), splat(1), splat(0)));
         if (j)
-            MULTIPLY(.rows = 1, .cols = n + p, .depth = j, .out = from(z->unwhite, j, 0), .start = from(z->unwhite, j, 0),
-                     .left = transposed(from(v->gain, 0, n + j)), .right = z->unwhite, .subtract = true);
+            MULTIPLY(.rows = 1, .cols = n + p, .depth = j, .out = from(z->unwhite, j, 0),
+                     .start = from(z->unwhite, j, 0), .left = transposed(from(v->gain, 0, n + j)), .right = z->unwhite,
+                     .subtract = true);
     }
 }
 
@@ -33,7 +36,8 @@ INLINE void score_means(const fast_path *f, idx n, idx p, const fast_view *v, co
 {
     widen_row(n, p, v->joint, v->adjoint, 1);
     EACH (j, p)
-        add_scaled(n + p, v->joint, v->error[j] * v->precision[j] - dot(n, row(v->gain, j), v->adjoint), row(z->unwhite, j));
+        add_scaled(n + p, v->joint, v->error[j] * v->precision[j] - dot(n, row(v->gain, j), v->adjoint),
+                   row(z->unwhite, j));
     copy_rows(1, n + p, one_row(out), one_row(v->joint));
     step_adjoint(f, n, p, v);
     if (f->detail == KA_NOISE_GRADIENT) return;
@@ -58,24 +62,30 @@ INLINE void add_to_sums(const fast_path *f, idx n, idx p, const fast_view *v, co
 }
 
 /* Move N back, and add this step's Ν, Ν G P and V. Returns false if they would be mostly rounding. */
-INLINE bool score_covariances(const fast_path *f, idx n, idx p, fast_view *v, const score_view *z, stage s, bool *settled)
+INLINE bool score_covariances(const fast_path *f, idx n, idx p, fast_view *v, const score_view *z, stage s,
+                              bool *settled)
 {
     idx m = n + p;
     add_rows(n, n, z->curvature_sum, 1, v->curvature);
     /* The cells' rows of Ν: unwhite' ((gain N gain' + D⁻¹) unwhite - gain N) */
-    MULTIPLY(.rows = p, .cols = n, .depth = n, .out = v->spread, .left = plain(v->gain), .right = v->curvature, .gemm = f->gemm);
+    MULTIPLY(.rows = p, .cols = n, .depth = n, .out = v->spread, .left = plain(v->gain), .right = v->curvature,
+             .gemm = f->gemm);
     EACH (j, p) {
         widen_row(n, p, row(v->cells, j), row(v->spread, j), -1);
         EACH (k, p)
-            add_scaled(m, row(v->cells, j), dot(n, row(v->spread, j), row(v->gain, k)) + (j == k ? v->precision[j] : 0), row(z->unwhite, k));
+            add_scaled(m, row(v->cells, j), dot(n, row(v->spread, j), row(v->gain, k)) + (j == k ? v->precision[j] : 0),
+                       row(z->unwhite, k));
     }
-    MULTIPLY(.rows = p, .cols = m, .depth = p, .out = z->cell_rows, .left = transposed(from(z->unwhite, 0, n)), .right = v->cells,
-             .gemm = f->gemm);
+    MULTIPLY(.rows = p, .cols = m, .depth = p, .out = z->cell_rows, .left = transposed(from(z->unwhite, 0, n)),
+             .right = v->cells, .gemm = f->gemm);
     step_curvature(f, n, p, v);
     if (f->detail >= KA_FULL_GRADIENT) {
-        MULTIPLY(.rows = n, .cols = n, .depth = n, .out = z->pull, .left = plain(v->scratch), .right = v->cov, .gemm = f->gemm);
-        MULTIPLY(.rows = p, .cols = n, .depth = m, .out = v->spread, .left = plain(z->cell_rows), .right = s.map, .gemm = f->gemm);
-        MULTIPLY(.rows = p, .cols = n, .depth = n, .out = from(z->pull, n, 0), .left = plain(v->spread), .right = v->cov, .gemm = f->gemm);
+        MULTIPLY(.rows = n, .cols = n, .depth = n, .out = z->pull, .left = plain(v->scratch), .right = v->cov,
+                 .gemm = f->gemm);
+        MULTIPLY(.rows = p, .cols = n, .depth = m, .out = v->spread, .left = plain(z->cell_rows), .right = s.map,
+                 .gemm = f->gemm);
+        MULTIPLY(.rows = p, .cols = n, .depth = n, .out = from(z->pull, n, 0), .left = plain(v->spread),
+                 .right = v->cov, .gemm = f->gemm);
     }
     if (settled) *settled = has_settled(n, v->next, v->curvature, NULL);
     advance(n, &v->curvature, &v->next);
@@ -86,10 +96,18 @@ INLINE bool score_covariances(const fast_path *f, idx n, idx p, fast_view *v, co
     return sound;
 }
 
-INLINE void repeat_covariances(const fast_path *f, idx n, idx p, const fast_view *v, const score_view *z, idx times)
+/* Steps whose gain and N are those of the step after them. Only r is left to a recursion. */
+INLINE void score_settled_run(fast_path *f, idx n, const fast_view *v, const score_view *z, const window *w, idx first,
+                              idx count, const double *means, mat out)
 {
-    add_rows(n, n, z->curvature_sum, (double)times, v->curvature);
-    add_to_sums(f, n, p, v, z, (double)times);
+    start_settled_run(f, w, first, count, means, out);
+    for (idx i = count - 1; i >= 0; i--) {
+        MULTIPLY(.rows = 1, .cols = n, .depth = n, .out = one_row(v->vector), .start = from(out, i, 0),
+                 .left = plain(one_row(v->adjoint)), .right = from(z->table, 1, 0));
+        copy_exactly(n, row(out, i), v->adjoint);
+        copy_rows(1, n, one_row(v->adjoint), one_row(v->vector));
+    }
+    finish_settled_run(f, count, out);
 }
 
 INLINE idx run_score(fast_path *f, idx n, idx p, const window *w, idx begin, idx end, const trace *to)
@@ -97,22 +115,30 @@ INLINE idx run_score(fast_path *f, idx n, idx p, const window *w, idx begin, idx
     fast_view parts = fast_view_of(f->work, n, p), *v = &parts;
     const score_view sums = score_view_of(f->work, n, p), *z = &sums;
     const trace out = *to;
-    idx repeats = 0;
     for (idx i = end - 1; i >= begin; i--) {
-        const double *y = w->cells + i * p, *mean = out.mean + (i - begin) * n;
+        const idx at = i - begin;
+        const double *y = w->cells + i * p, *mean = out.mean + at * n, *cov = out.cov + out.slots[at] * n * n;
         stage s = stage_in(w, slot_of(w, i), n, p);
-        bool regular = is_regular(w, i, p), same = has_same_gain(f, n, v, regular, out.cov + (i - begin) * n * n);
+        bool regular = is_regular(w, i, p), same = has_same_gain(f, n, v, regular, cov);
         if (!same) {
-            if (repeats) repeat_covariances(f, n, p, v, z, repeats), repeats = 0;
-            refresh_gain(f, n, p, v, s, y, regular, out.cov + (i - begin) * n * n, !is_sparse(f));
+            refresh_gain(f, n, p, v, s, y, regular, cov, !is_sparse(f));
             find_unwhite(n, p, v, z);
+            f->score_tabled = false;
+        } else if (f->adjoint_settled) {
+            idx start = at;
+            while (start > 0 && out.slots[start - 1] == out.slots[at]) start--;
+            score_settled_run(f, n, v, z, w, begin + start, at + 1 - start, out.mean + start * n,
+                              from(out.rows, start, 0));
+            add_rows(n, n, z->curvature_sum, (double)(at + 1 - start), v->curvature);
+            add_to_sums(f, n, p, v, z, (double)(at + 1 - start));
+            i = begin + start;
+            continue;
         }
         innovate(f, n, p, v, s, mean, row(w->drift, i), y);
-        score_means(f, n, p, v, z, mean, z->centre, row(out.rows, i - begin));
-        if (f->adjoint_settled) repeats++;
-        else if (!score_covariances(f, n, p, v, z, s, RARELY(same && is_checkpoint(w, i)) ? &f->adjoint_settled : NULL)) return i;
+        score_means(f, n, p, v, z, mean, z->centre, row(out.rows, at));
+        if (!score_covariances(f, n, p, v, z, s, RARELY(same && is_checkpoint(w, i)) ? &f->adjoint_settled : NULL))
+            return i;
     }
-    if (repeats) repeat_covariances(f, n, p, v, z, repeats);
     put_back(n, view(f).curvature, v->curvature);
     return -1;
 }

@@ -9,8 +9,8 @@
 #define SHAPES(X)                                                                                                      \
     COMMON_SHAPES(X)                                                                                                   \
     X(5, 1)                                                                                                            \
-    X(6, 1) X(7, 1) X(8, 1) X(1, 2) X(3, 2) X(5, 2) X(6, 2) X(7, 2) X(8, 2) X(2, 3) X(3, 3) X(4, 3) X(5, 3) X(6, 3)    \
-        X(4, 4)
+    X(6, 1)                                                                                                            \
+    X(7, 1) X(8, 1) X(1, 2) X(3, 2) X(5, 2) X(6, 2) X(7, 2) X(8, 2) X(2, 3) X(3, 3) X(4, 3) X(5, 3) X(6, 3) X(4, 4)
 #else
 #define SHAPES(X) COMMON_SHAPES(X)
 #endif

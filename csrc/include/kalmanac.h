@@ -102,10 +102,10 @@ typedef struct {
     ka_results out;
     int64_t first, steps; /* the steps that are reported; KA_FIXED_POINT estimates step `first` */
     int64_t lag, draws;
-    int64_t series;             /* how many there are in all */
-    bool shared;                /* all have the same gaps and the same matrices, so the same gains */
-    const double *start;        /* optional: (series, KA_STATE_SIZE) begin there, not at the prior */
-    const double *later;        /* the segments that follow: for KA_JOIN, and optionally for KA_SMOOTH */
+    int64_t series;      /* how many there are in all */
+    bool shared;         /* all have the same gaps and the same matrices, so the same gains */
+    const double *start; /* optional: (series, KA_STATE_SIZE) begin there, not at the prior */
+    const double *later; /* the segments that follow: for KA_JOIN, and optionally for KA_SMOOTH */
     ka_detail detail;
     bool per_step;
     ka_gemm *gemm;              /* optional: takes the large products */

@@ -1,7 +1,8 @@
 /* The gradient of the log-likelihood, and the moments that EM needs, as sums over ζ = (ρ, x, u, 1): see fast/score.h.
  *
  * On the careful path the same recursion runs given the flat states δ, with the careful path's gains, and is averaged
- * over what all the data say of δ: a row for its mean and one for each of its sources. So δ may fold only at the handover. */
+ * over what all the data say of δ: a row for its mean and one for each of its sources. So δ may fold only at the
+ * handover. */
 #include "linalg/factor.h"
 #include "verbs/segment.h"
 #include "verbs/tape.h"
@@ -13,7 +14,7 @@ typedef struct {
     idx width, top; /* of ζ; the rows of the sums that are wanted */
     mat rows, gram; /* values of ζ - centre, and the sum of their products */
     bool has_careful_part;
-    gaussian_map flat; /* the distribution of δ: a constant and `flat_count` noises */
+    gaussian_map flat;          /* the distribution of δ: a constant and `flat_count` noises */
     mat means, adjoints, spare; /* (1 + d, n) for each of those rows */
     double *gaps;               /* (p) a row of zeros with this step's gaps */
 } scorer;
@@ -40,8 +41,8 @@ static void add_rows_of(scorer *s, engine *e, idx t, idx steps, idx count)
         EACH (j, k) AT(s->rows, i, first_input + j) = i < steps ? (u ? u[j] : 0) - centre[j] : 0;
         AT(s->rows, i, s->width - 1) = i < steps;
     }
-    MULTIPLY(.rows = s->top, .cols = s->width, .depth = count, .out = s->gram, .start = s->gram, .left = transposed(s->rows),
-             .right = s->rows, .gemm = e->job->gemm);
+    MULTIPLY(.rows = s->top, .cols = s->width, .depth = count, .out = s->gram, .start = s->gram,
+             .left = transposed(s->rows), .right = s->rows, .gemm = e->job->gemm);
 }
 
 static void clear_sums(scorer *s, engine *e)
@@ -61,7 +62,9 @@ static void deposit(scorer *s, engine *e, idx slot)
         EACH (j, m) AT(s->gram, i, j) -= AT(z.curvature_sum, most(i, j), least(i, j));
         EACH (j, n) AT(s->gram, i, m + j) -= AT(z.pull_sum, i, j);
     }
-    if (s->top > m) EACH (i, n) EACH (j, n) AT(s->gram, m + i, m + j) += AT(z.cov_sum, most(i, j), least(i, j));
+    if (s->top > m)
+        EACH (i, n)
+            EACH (j, n) AT(s->gram, m + i, m + j) += AT(z.cov_sum, most(i, j), least(i, j));
     double *out = share_of(e, e->job->out.sums, slots * s->top * s->width) + slot * s->top * s->width;
     EACH (i, s->top) copy_exactly(s->width, out + i * s->width, row(s->gram, i));
     clear_sums(s, e);
@@ -86,8 +89,8 @@ static void choose_centre(engine *e, idx t)
     EACH (j, k) centre[n + j] = wanted && u ? u[j] : 0;
 }
 
-/* At the handover r and N belong to a covariance that includes δ's. With δ's share as B'B, all the data give its sources
- * the covariance W'W = I - B N B'. Given δ, r then has the noise rows -W'⁻¹B N, and N gains their square. */
+/* At the handover r and N belong to a covariance that includes δ's. With δ's share as B'B, all the data give its
+ * sources the covariance W'W = I - B N B'. Given δ, r then has the noise rows -W'⁻¹B N, and N gains their square. */
 static bool condition_on_flat(scorer *s, engine *e)
 {
     const belief *before = &e->unfolded;
@@ -97,7 +100,8 @@ static bool condition_on_flat(scorer *s, engine *e)
     s->flat.noises = 0;
     if (!d) return true;
     map_of_belief(&e->settled, before); /* δ so far, and then z */
-    mat so_far = noise_rows(&e->settled), B = s->spare, BN = from(s->spare, d, 0), W = e->square, noise = from(s->adjoints, 1, 0);
+    mat so_far = noise_rows(&e->settled), B = s->spare, BN = from(s->spare, d, 0), W = e->square,
+        noise = from(s->adjoints, 1, 0);
     mirror_tiled(n, v.curvature);
     MULTIPLY(.rows = d, .cols = n, .depth = d, .out = B, .left = plain(so_far), .right = belief_reach(before).values);
     MULTIPLY(.rows = d, .cols = n, .depth = n, .out = BN, .left = plain(B), .right = v.curvature);
@@ -117,7 +121,8 @@ static bool condition_on_flat(scorer *s, engine *e)
         scale_row(n, row(noise, i), per_std, row(noise, i));
     }
     MULTIPLY(.rows = d, .cols = d, .depth = d, .out = noise_rows(&s->flat), .left = plain(W), .right = so_far);
-    MULTIPLY(.rows = n, .cols = n, .depth = d, .out = v.curvature, .start = v.curvature, .left = transposed(noise), .right = noise);
+    MULTIPLY(.rows = n, .cols = n, .depth = d, .out = v.curvature, .start = v.curvature, .left = transposed(noise),
+             .right = noise);
     return true;
 }
 
@@ -125,8 +130,8 @@ static bool condition_on_flat(scorer *s, engine *e)
 static void find_means(scorer *s, engine *e, const belief *b)
 {
     idx n = e->n;
-    MULTIPLY(.rows = 1 + s->flat.noises, .cols = n, .depth = b->flat.count, .out = s->means, .left = plain(s->flat.rows),
-             .right = belief_reach(b).values);
+    MULTIPLY(.rows = 1 + s->flat.noises, .cols = n, .depth = b->flat.count, .out = s->means,
+             .left = plain(s->flat.rows), .right = belief_reach(b).values);
     belief_to_moments(b, s->spare.at, view(&e->fast).cov);
     add_scaled(n, s->means.at, 1, s->spare.at);
 }
@@ -171,11 +176,12 @@ static void write_prior_gradient(engine *e, idx rows, mat adjoints)
     idx n = e->n;
     double *out = share_of(e, e->job->out.prior, (1 + n) * n);
     copy_exactly(n, out, adjoints.at);
-    EACH (i, n) EACH (j, n) {
-        double sum = -AT(view(&e->fast).curvature, most(i, j), least(i, j));
-        EACH (k, rows) sum += AT(adjoints, k, i) * AT(adjoints, k, j);
-        out[(1 + i) * n + j] = sum / 2;
-    }
+    EACH (i, n)
+        EACH (j, n) {
+            double sum = -AT(view(&e->fast).curvature, most(i, j), least(i, j));
+            EACH (k, rows) sum += AT(adjoints, k, i) * AT(adjoints, k, j);
+            out[(1 + i) * n + j] = sum / 2;
+        }
 }
 
 /* Returns the step at which the fast path gave up, or -1. */
@@ -184,19 +190,22 @@ static idx attempt(scorer *s, engine *e, idx hold)
     const ka_job *job = e->job;
     const window *w = &e->window;
     tape *tp = &s->tape;
-    idx n = e->n, steps = job->per_step ? job->steps : w->source.end, end = steps, alarm = tape_record(tp, e, hold, steps);
+    idx n = e->n, steps = job->per_step ? job->steps : w->source.end, end = steps,
+        alarm = tape_record(tp, e, hold, steps);
     if (alarm >= 0 || e->status.code != KA_OK) return alarm;
     write_loglike(e);
     fast_turn_back(&e->fast);
-    if (steps == 0 || (job->later && !sequel_load(&s->sequel, e)) || (tp->careful_end && !open_careful_part(s, e))) return -1;
+    if (steps == 0 || (job->later && !sequel_load(&s->sequel, e)) || (tp->careful_end && !open_careful_part(s, e)))
+        return -1;
     if (tp->careful_end == steps) end_carefully(s, e);
     else if (job->later) sequel_adjoint(&s->sequel, e);
     choose_centre(e, steps - 1);
     clear_sums(s, e); /* an earlier attempt may have left some */
     while (end > tp->careful_end) {
         if (!tape_rewind(tp, e, end - 1) || !engine_load(e, end - 1, most(tp->first, tp->careful_end), end)) return -1;
-        idx first = job->per_step || end == steps ? end - 1 : most(w->first, most(tp->first, tp->careful_end)), i = first - tp->first;
-        trace out = {.mean = tp->mean + i * n, .cov = tp->cov + i * n * n, .rows = s->rows};
+        idx first = job->per_step || end == steps ? end - 1 : most(w->first, most(tp->first, tp->careful_end)),
+            i = first - tp->first;
+        trace out = {.mean = tp->mean + i * n, .cov = tp->cov, .slots = tp->slots + i, .rows = s->rows};
         if ((alarm = e->fast.score(&e->fast, w, first - w->first, end - w->first, &out)) >= 0) return w->first + alarm;
         add_rows_of(s, e, first, end - first, end - first);
         deposit_after(s, e, first);
@@ -215,12 +224,13 @@ void run_scorer(engine *e, idx begin, idx end)
     const ka_job *job = e->job;
     idx n = e->n, m = n + e->window.p, width = m + n + job->model.inputs + 1;
     scorer s = {.width = width, .top = job->detail == KA_MOMENTS ? width : m};
-    s.rows = take_matrix(&e->arena, most(e->window.capacity, 1 + n), width);
+    s.rows = take_matrix(&e->arena, most(e->window.capacity, 1 + n), width + LANES);
     s.gram = take_matrix(&e->arena, s.top, width);
     tape_open(&s.tape, e, false);
     for (idx index = begin; index < end && e->status.code == KA_OK; index++) {
         engine_select(e, index);
-        for (idx hold = 0, alarm; (alarm = attempt(&s, e, hold)) >= 0 && e->status.code == KA_OK;) hold = 2 * (alarm + 1) + n;
+        for (idx hold = 0, alarm; (alarm = attempt(&s, e, hold)) >= 0 && e->status.code == KA_OK;)
+            hold = 2 * (alarm + 1) + n;
     }
     tape_close(&s.tape);
 }

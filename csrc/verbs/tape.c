@@ -12,9 +12,10 @@ bool tape_open(tape *tp, engine *e, bool in_place)
     idx block = in_place ? steps : least(steps, most(room / (n * n + n), (idx)sqrt((double)steps) + 1));
     *tp = (tape){.block = block, .blocks = (steps + block - 1) / block, .in_place = in_place};
     if (!in_place) {
-        tp->mean = take_doubles(&e->arena, block * n);
-        tp->cov = take_doubles(&e->arena, block * n * n);
+        tp->mean = arena_take_unzeroed(&e->arena, block * n, sizeof(double));
+        tp->cov = arena_take_unzeroed(&e->arena, block * n * n, sizeof(double));
     }
+    if (e->job->verb == KA_SCORE) tp->slots = arena_take_unzeroed(&e->arena, block, sizeof(idx));
     tp->checkpoints = arena_take(&e->arena, tp->blocks - 1, sizeof(checkpoint));
     if (!engine_has_memory(e)) return false;
     EACH (k, tp->blocks - 1) tp->checkpoints[k].fast = take_doubles(&e->arena, fast_state_size(n));
@@ -85,13 +86,17 @@ static idx record_block(tape *tp, engine *e)
     tp->first = e->now.step;
     tp->end = least(tp->first + tp->block, tp->until);
     tp->stack_used = 0;
+    idx slots_used = 0;
     while (e->now.step < tp->end && e->status.code == KA_OK) {
         idx t = e->now.step, i = t - tp->first;
         if (e->now.careful) {
+            slots_used++;
             if (push_belief(tp, e) && engine_careful_step(e, NULL, false, tp->end)) engine_consider_handover(e);
             if (e->job->verb == KA_SCORE && e->now.careful && e->now.folded >= 0) return t; /* it folded too soon */
         } else if (engine_load(e, t, t, tp->end)) {
-            idx alarm = engine_fast_steps(e, tp->end, &(trace){.mean = tp->mean + i * n, .cov = tp->cov + i * n * n});
+            trace out = {.mean = tp->mean + i * n, .cov = tp->cov + (tp->slots ? 0 : i * n * n)};
+            if (tp->slots) out.slots = tp->slots + i, out.slots_used = &slots_used;
+            idx alarm = engine_fast_steps(e, tp->end, &out);
             if (alarm >= 0) return alarm;
         }
     }

@@ -18,6 +18,7 @@ typedef struct {
     idx block, blocks;  /* the length of one, and their number */
     idx first, end;     /* the steps that it holds */
     double *mean, *cov; /* (block, n), (block, n, n); on the careful path m and L */
+    idx *slots;         /* (block) for the score, whose frozen steps share a covariance; see trace */
     bool in_place;
     checkpoint *checkpoints;
     double *stack; /* μ, M and its sizes, of each careful step */

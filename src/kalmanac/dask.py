@@ -288,7 +288,7 @@ def em(
     precision: str = "auto",
     progress: bool | Callable[[float], object] = False,
 ) -> Fit:
-    """Run EM on chunked data. It is not lazy: each iteration is one computation, so persist `y` if it is costly to make.
+    """Run EM on chunked data. Each iteration is one computation, so persist `y` if it is costly to make.
 
     Parameters
     ----------

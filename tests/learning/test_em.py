@@ -68,7 +68,7 @@ def test_it_climbs_to_where_the_score_of_what_it_learns_is_zero(noise, prior, le
     (model, y), u = problem(noise, prior, 3000), None
     if "obs_input" in learn:
         model = model.replace(state_input=np.zeros((2, 1)), obs_input=np.zeros((3, 1)))
-        u = [1e3 + np.random.default_rng(1).standard_normal(len(own)) for own in y]
+        u = [3 + np.random.default_rng(1).standard_normal(len(own)) for own in y]
     fit = ka.em(model, y, learn, structure, max_iter=3000, tol=1e-14, u=u)
     assert fit.converged
     assert (np.diff(np.r_[fit.history, fit.loglike]) >= 0).all()

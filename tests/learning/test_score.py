@@ -56,7 +56,7 @@ def assert_matches_differences(model, y, names, **options):
 @pytest.mark.parametrize(("n", "p"), [(1, 1), (4, 2), (5, 7), (14, 1), (19, 3)])
 def test_long_series_with_inputs_where_the_gain_freezes(n, p, prior):
     case, rng = random_case(0, n, p, prior=prior), np.random.default_rng(0)
-    case.A = case.A / 2 if n != 14 else 0.9 * np.eye(n, k=1) + 0.1 * np.eye(n)
+    case.A = case.A / 2 if n != 14 else 0.9 * np.roll(np.eye(n), 1, 1)
     y = case.observed(700, rng).blanked([3, 300]).blanked((520, 0)).y
     model = case.model(state_input=rng.random((n, 2)), obs_input=rng.random((p, 2)))
     model = model.replace(prior="stationary") if prior == "stationary" else model

@@ -9,9 +9,11 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import kalmanac as ka
+from kalmanac.components import level, noise, regression
 from tests.support.oracle import assert_close, assert_moments, moments_of
 from tests.support.problems import local_level, random_case
 
@@ -63,6 +65,18 @@ def test_files_of_version_1_still_open(name, lag, taken):
     assert_close(stream.extend(TRACK[taken:]).mean, ka.filter(TRACKER, y).mean[taken:])
     assert_close(stream.lagged.mean, ka.smooth(TRACKER, y).mean[-1 - lag])
     assert (stream.loglike, stream.rejected) == (pytest.approx(ka.loglike(TRACKER, y)), 1)
+
+
+def test_fits_of_version_1_still_open():
+    """They are the two fits that are made again here."""
+    y = pd.Series(np.where(TRACK > 100, np.nan, TRACK), pd.period_range("2020-01", periods=12, freq="M"))
+    again = ka.fit(level() + regression(np.arange(14.0)) + noise(), y), ka.em(TRACKER, y, "obs_cov")
+    for name, expected in zip(("fit", "em"), again, strict=True):
+        loaded = ka.load(HERE / f"version-1-{name}.npz")
+        pd.testing.assert_frame_equal(loaded.forecast(2).to_frame(), expected.forecast(2).to_frame(), rtol=1e-3)
+        assert loaded.aic == pytest.approx(expected.aic)
+        for key, value in expected.stderr.items():
+            assert_close(loaded.stderr[key], value, 1e-3)
 
 
 def rewritten(path, header=None, write=np.savez, **changes):

@@ -38,8 +38,12 @@ FAMILIES = {
     "smooth trend": structural(trend(smooth=True) + noise(), level="strend"),
     "quarterly": structural(trend() + seasonal(4) + noise(), level="lltrend", seasonal=4),
     "monthly": structural(trend() + seasonal(12) + noise(), level="lltrend", seasonal=12),
-    "harmonic": structural(level() + seasonal(12, 2) + noise(), level="llevel", freq_seasonal=[{"period": 12, "harmonics": 2}]),
-    "cycle": structural(level() + cycle() + noise(), level="llevel", cycle=True, stochastic_cycle=True, damped_cycle=True),
+    "harmonic": structural(
+        level() + seasonal(12, 2) + noise(), level="llevel", freq_seasonal=[{"period": 12, "harmonics": 2}]
+    ),
+    "cycle": structural(
+        level() + cycle() + noise(), level="llevel", cycle=True, stochastic_cycle=True, damped_cycle=True
+    ),
     "regression": structural(level() + regression(REGRESSORS) + noise(), level="llevel"),
     **{f"arima{order}": box_jenkins(order, mean=order[1] == 0) for order in [
         (1, 0, 0), (3, 0, 0), (0, 0, 2), (1, 0, 1), (2, 0, 1), (2, 0, 2), (0, 1, 1), (1, 1, 1), (2, 1, 2), (0, 2, 2),

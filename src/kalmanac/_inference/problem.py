@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import Array, check_choice, whole_number
 from .._core._native import PRECISIONS, Job
-from .._core.threads import threads_for, run_shared
+from .._core.threads import run_shared, threads_for
 from .._model.circular import real_cells, real_vectors
 from .._model.model import Model
 from .._model.shapes import STATE_SIDE, counted

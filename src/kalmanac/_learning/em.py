@@ -64,8 +64,9 @@ def iterate(
         raise ValueError(f"tol must not be negative, but it is {tol!r}")
     if not cells:
         raise ValueError("y has no observations to learn from")
-    now, plain_steps, longest, gain, history, stuck = _visit(model, freedom, expect), 0, 4.0, np.inf, [], ""
-    before = now
+    before = now = _visit(model, freedom, expect)
+    plain_steps, longest, gain, stuck = 0, 4.0, np.inf, ""
+    history: list[float] = []
     while len(history) < max_iter and not (tol and (gain <= tol * cells or stuck)):
         report(len(history) / max_iter)
         history.append(now.loglike)
@@ -176,11 +177,11 @@ def em(
     y, u, precision, threads
         As for `filter`. Several series, of any lengths, share what is learned.
     learn : names
-        Any of the model's coefficients, ``"prior_mean"``, ``"prior_cov"``, or ``"prior"`` for both. They, and the noise of
-        their equation, must be constant. EM cannot move a variance away from exactly zero.
+        Any of the model's coefficients, ``"prior_mean"``, ``"prior_cov"``, or ``"prior"`` for both. They, and the
+        noise of their equation, must be constant. EM cannot move a variance away from exactly zero.
     structure : dict, optional
-        For each name ``"diagonal"``; for a covariance ``"scalar"``; or a mask, True for the entries to learn. The others
-        keep their values.
+        For each name ``"diagonal"``; for a covariance ``"scalar"``; or a mask, True for the entries to learn.
+        The others keep their values.
     max_iter : int
     tol : float
         Stop when a step raises the log-likelihood by less than this for each observation. 0 runs every iteration.

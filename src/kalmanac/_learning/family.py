@@ -200,22 +200,18 @@ class FamilySearch(Search):
 def unfit_data(data: Data, each: bool, flat: int, free: int) -> dict[int, str]:
     """The problems whose data cannot determine any parameters, and why."""
     cells = data.padded()
-    if not each and np.isinf(cells).any():
-        series, step, _ = np.argwhere(np.isinf(cells))[0]
-        return {0: f"y is infinite at {'' if data.count is None else f'series {series}, '}step {step}"}
+    failures: dict[int, str] = {}
+    for series, step, _ in np.argwhere(np.isinf(cells)):
+        place = f"step {step}" if each or data.count is None else f"series {series}, step {step}"
+        failures.setdefault(int(series) if each else 0, f"y is infinite at {place}")
     seen = (~np.isnan(cells)).sum((1, 2))
-    varies = (np.fmax.reduce(cells, 1, initial=-np.inf) != np.fmin.reduce(cells, 1, initial=np.inf)) & ~np.isnan(
-        cells
-    ).all(1)
-    spare, varies, infinite = (seen - flat).clip(0), varies.any(1), np.isinf(cells).any((1, 2))
-    if not each:
-        seen, spare, varies, infinite = seen.sum()[None], spare.sum()[None], varies.any()[None], infinite[:1]
-    failures = {}
-    for i in np.flatnonzero(infinite | (spare < free) | (~varies & (free > 0))):
-        if infinite[i]:
-            failures[int(i)] = f"y is infinite at step {np.argwhere(np.isinf(cells[i]))[0, 0]}"
-        elif spare[i] < free:
-            failures[int(i)] = f"y has {seen[i]} observations, too few for {flat} flat states and {free} parameters"
-        else:
-            failures[int(i)] = "y is constant, so it says nothing of the noise"
+    varies = (np.fmax.reduce(cells, 1, initial=-np.inf) > np.fmin.reduce(cells, 1, initial=np.inf)).sum(1)
+    counts = np.array([seen, (seen - flat).clip(0), varies])
+    seen, spare, varies = counts if each else counts.sum(1, keepdims=True)
+    for i in np.flatnonzero(spare < free):
+        failures.setdefault(
+            int(i), f"y has {seen[i]} observations, too few for {flat} flat states and {free} parameters"
+        )
+    for i in np.flatnonzero(varies == 0) if free else ():
+        failures.setdefault(int(i), "y is constant, so it says nothing of the noise")
     return failures

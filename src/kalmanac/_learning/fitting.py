@@ -10,6 +10,7 @@ from .._arrays import Array, whole_number
 from .._warnings import ConvergenceWarning, warn
 from .family import Fittable, Search
 from .optimise import Ascent, curvatures, maximise, probe
+from .parameters import TINY_STEP
 from .progress import reporter
 from .result import Fit, standard_errors
 
@@ -17,7 +18,6 @@ from .result import Fit, standard_errors
 CONVERGED = 1e-4
 # Where, in its coordinate, a variance is near enough to zero to try zero itself.
 NEAR_ZERO = 0.1
-TINY_STEP = 1e-30
 
 
 def _settle_on_zeros(search: Search, best: Ascent) -> None:
@@ -77,8 +77,8 @@ def _explain(search: Search, best: Ascent, promise: Array, max_iter: int, tol: f
         best.problems[promise > max(tol, CONVERGED)], promise[promise > max(tol, CONVERGED)], strict=True
     ):
         messages[problem] = (
-            f"the log-likelihood was still rising (by about {left:.2g}) when the search ran out of its max_iter={max_iter} "
-            "iterations or found no step that helps"
+            f"the log-likelihood was still rising (by about {left:.2g}) when the search ran out of its "
+            f"max_iter={max_iter} iterations or found no step that helps"
         )
     for problem in best.problems[search.fits_exactly(best.points, best.problems)]:
         messages[problem] = "the model fits y exactly, so the likelihood grows without bound as the variances shrink"

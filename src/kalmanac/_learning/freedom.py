@@ -83,7 +83,7 @@ def _read_structure(name: str, given: Any, value: Array) -> tuple[Array, Array]:
             return np.ones(value.shape, bool), value
         if value.ndim != 2 or (given == "scalar" and name not in SYMMETRIC):
             raise ValueError(f"{name} cannot be {given}; give a mask instead")
-        mask = np.eye(*value.shape, dtype=bool)
+        mask = np.eye(len(value), value.shape[1]) == 1
         return mask, mask * (variances(value).mean() if given == "scalar" else value)
     mask = np.asarray(given)
     if mask.shape != value.shape or not np.isin(mask, (0, 1)).all() or (name in SYMMETRIC and (mask != mask.T).any()):

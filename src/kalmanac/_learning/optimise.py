@@ -76,7 +76,7 @@ def ascend(
     """Move each row uphill, in place, until a step promises less than `tolerance`. Returns what each still promises."""
     inverse, escape = _first_steps(objective, at, LEAST_CURVATURE)
     shrink, promise = np.ones(len(at.points)), np.zeros(len(at.points))
-    rows = np.arange(len(at.points))
+    rows: Array = np.arange(len(at.points))
     for taken in range(most_steps + 1):
         gradients, values = at.gradients[rows], at.values[rows]
         steps = (inverse[rows] @ gradients[..., None])[..., 0]

@@ -15,6 +15,8 @@ from .._arrays import Array, as_numbers
 
 # How near the edge of stationarity or invertibility a value may come.
 INSIDE = 1 - 1e-8
+# The complex step: f(x + i h) has the imaginary part h f'(x), with no difference to round.
+TINY_STEP = 1e-30
 
 
 class Transform(ABC):
@@ -161,7 +163,7 @@ def bounded(start: ArrayLike, low: float, high: float) -> Parameter:
     value = _read_start(start)
     if not (np.isfinite([low, high]).all() and (low < value).all() and (value < high).all()):
         raise ValueError(
-            f"a bounded parameter must start between its finite bounds, but {low} < {start} < {high} fails"
+            f"a bounded parameter must start between its finite bounds, but {low} < {value} < {high} fails"
         )
     return Parameter(Between(float(low), float(high)), value.shape, value)
 

@@ -5,6 +5,7 @@ data, E noise z' = Ω Σ ρ z', and E noise noise' = T Ω + Ω Σ (ρρ' - Ν) �
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -126,7 +127,7 @@ def _learn_sides(step: Step, model: Model, freedom: Freedom, sides: list[int], s
     n, m = model.n_states, model.n_states + model.n_outputs
     start = n * sides[0]
     rows = {side: slice(n * side - start, (m if side else n) - start) for side in sides}
-    means = {
+    means: dict[str, tuple[slice, Any]] = {
         name: (rows[side], columns)
         for side in sides
         for name, columns in zip(SIDES[side], (slice(n), slice(n, -1), -1), strict=False)

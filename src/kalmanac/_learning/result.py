@@ -126,7 +126,7 @@ class Fit:
         ----------
         steps : int
         regressors : array_like, shape (steps, k) or (N, steps, k), or a dict of them by component name
-            The future values, for a family with a regression. Not needed if its regressors already went on past the data.
+            The future values, for a family with a regression. Not needed if its regressors went on past the data.
         u : array_like, shape (steps, k) or (N, steps, k), optional
             The future inputs.
         of : str

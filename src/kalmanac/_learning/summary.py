@@ -68,9 +68,10 @@ def summarise(fit: "Fit", series: int | None) -> str:
         *_table(("", "estimate", "std. error"), rows),
     ]
     if fit._observations is None and (tests := fit.diagnostics()) and own(tests.ljung_box).size == 1:
-        lines += [
-            "",
-            f"Ljung-Box, {tests.autocorrelation.shape[-2]} lags: {own(tests.ljung_box).item():.2f} (p = {own(tests.ljung_box_p).item():.3f})",
-            f"Jarque-Bera normality: {own(tests.jarque_bera).item():.2f} (p = {own(tests.jarque_bera_p).item():.3f})",
-        ]
+        lines.append("")
+        for title, statistic, p in (
+            (f"Ljung-Box, {tests.autocorrelation.shape[-2]} lags", tests.ljung_box, tests.ljung_box_p),
+            ("Jarque-Bera normality", tests.jarque_bera, tests.jarque_bera_p),
+        ):
+            lines.append(f"{title}: {own(statistic).item():.2f} (p = {own(p).item():.3f})")
     return Text("\n".join(lines))

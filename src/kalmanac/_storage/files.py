@@ -72,7 +72,7 @@ def _read_stream(model: Model, settings: dict[str, Any], file: Container) -> Str
 
 
 def save(path: str | os.PathLike[str], value: Model | Stream | Fit) -> None:
-    """Write a model, a stream or a fit to a file, atomically: after a crash the file is the old one or the new one, whole.
+    """Write a model, a stream or a fit atomically: after a crash the file is the old one or the new one, whole.
 
     Parameters
     ----------

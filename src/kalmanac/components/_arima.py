@@ -154,7 +154,7 @@ def arima(
     seasonal : (P, D, Q, period), optional
         The same at multiples of the period.
     mean : bool or float
-        True learns ``mean``, and a number fixes it. A differenced series has none; for a drift, add a regression on time.
+        True learns ``mean``, and a number fixes it. A differenced series has none; for a drift, regress on time.
     ar, ma, seasonal_ar, seasonal_ma : array_like, optional
         Fix the parameters of those names.
     var : float, optional

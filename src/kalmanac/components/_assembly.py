@@ -49,6 +49,7 @@ class Assembly:
         self.parts, self.n = tuple(parts), max(1, len(self.labels))  # noise alone gets a state that does nothing
         self.space = Space({name: slot.parameter for name, slot in self.slots.items() if slot.fixed is None})
         self.fixed = {name: slot.fixed for name, slot in self.slots.items() if slot.fixed is not None}
+        self.has_fixed_noise = any(np.any(value) for name, value in self.fixed.items() if name.endswith("_var"))
         self.transition, self.flat = np.zeros((self.n, self.n)), np.zeros(self.n)
         for block, first, _ in self.members:
             own = slice(first, first + len(block.labels))
@@ -91,7 +92,7 @@ class Assembly:
         for name, place, entry in entries:
             if name not in stacks:
                 stacks[name] = np.zeros((count, 1, 1))
-            stacks[name][(slice(None), 0, *place)] += entry
+            stacks[name][:, 0][(slice(None), *place)] += entry
         return stacks
 
     def model(self, values: Array, steps: int | None = None) -> Model:

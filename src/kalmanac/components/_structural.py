@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, as_numbers, frozen_copy, is_pandas, whole_number
-from .._learning.parameters import Between, Parameter
+from .._learning.parameters import Between, Parameter, Positive
 from ._block import ONE, Block, Entry, Slot, Values, fixed_number, variance_slot
 from ._sum import Components
 
@@ -166,9 +166,7 @@ class Regression(Block):
             fixed = None if var is None else np.broadcast_to(as_numbers("var", var).astype(float), size)
             if fixed is not None and not (np.isfinite(fixed) & (fixed >= 0)).all():
                 raise ValueError(f"var must be finite and not negative, not {var!r}")
-            self.slots = {
-                "regression_var": Slot(Parameter(variance_slot("var", None).parameter._transform, (size,)), fixed)
-            }
+            self.slots = {"regression_var": Slot(Parameter(Positive(), (size,)), fixed)}
 
     def entries(self, values: Values) -> Iterator[Entry]:
         if self.slots:

@@ -1,0 +1,116 @@
+"""Where the search for components' parameters begins: a spread of candidates is screened, each at its best scale."""
+
+import itertools
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._arrays import Array
+
+if TYPE_CHECKING:
+    from ._search import ComponentSearch
+
+# Steps times states² that a series may cost over all of its starts: at each iteration, and once for screening.
+CLIMBING_BUDGET, SCREENING_BUDGET = 1e5, 6e5
+
+
+def variance_units(search: "ComponentSearch") -> Array:
+    """(problems, k): 1, but for the variances of regression coefficients."""
+    units = np.ones((search.count, search.space.size))
+    for block, first, names in search.assembly.members:
+        if (name := names.get("regression_var")) in search.space.places:
+            own = search.state_units[:, first : first + len(block.labels)]
+            units[:, search.space.places[name]] = own if search.each else own.mean(0)
+    return units
+
+
+def rough_moments(search: "ComponentSearch") -> tuple[Array, Array]:
+    """Each problem's mean, and a variance of the right size."""
+    series = search.cells[..., 0]
+    count = search.pooled((~np.isnan(series)).sum(1)).clip(1)
+    mean = search.pooled(np.nansum(series, 1)) / count
+    spread = search.pooled(np.nansum((series - mean[:, None]) ** 2, 1)) / count
+    steps = search.pooled(np.nansum(np.diff(series) ** 2, 1)) / count
+    return mean, np.where(steps > 0, steps, np.where(spread > 0, spread, 1))
+
+
+def _effort(search: "ComponentSearch") -> tuple[int, int]:
+    """How many candidates to screen, and how many of them to climb from."""
+    blocks, variances = [block for block, _, _ in search.assembly.members], int(search.space.is_variance.sum())
+    work = max(1, search.cells.size // search.count) * (search.assembly.n + 2) ** 2
+    wanted = max(block.ruggedness for block in blocks) + max(0, variances - 3)
+    climbs = any(block.needs_climbing for block in blocks)
+    kept = int(np.clip(CLIMBING_BUDGET * (1 + 2 * climbs) // work, min(wanted, 1 + climbs), wanted))
+    return kept if climbs and variances < 2 else int(np.clip(SCREENING_BUDGET // work, kept + 3, 60)), kept
+
+
+def _candidates(search: "ComponentSearch", limit: int) -> Array:
+    """(problems, candidates, k), the likeliest first."""
+    series, space = search.cells[..., 0], search.space
+    series = series if search.each else series[None, np.argmax((~np.isnan(series)).sum(1))]
+    options: dict[str, list[Any]] = {}
+    groups: list[list[str]] = []  # the starts of a group's parameters go together; groups combine freely
+    for block, _, names in search.assembly.members:
+        own = {names[key]: starts for key, starts in block.guesses(series).items() if names.get(key) in space.places}
+        options |= own
+        groups += [list(own)] if block.needs_climbing else [[name] for name in own]
+    lengths = [max((len(options[name]) for name in group), default=1) for group in groups]
+    choices = list(itertools.islice(itertools.product(*map(range, lengths)), 20_000))
+    choices = sorted(choices, key=lambda choice: (len(choice) - choice.count(0), sum(choice)))[:limit]
+    candidates = np.zeros((search.count, len(choices), space.size))
+    for i, choice in enumerate(choices):
+        for group, which in zip(groups, choice, strict=True):
+            for name in group:
+                candidates[:, i, space.places[name]] = options[name][which % len(options[name])]
+    scales = np.where(space.is_variance, search.scale[:, None] * search.variance_units, 1)
+    return candidates * scales[:, None] + search.centres[:, None]
+
+
+def _best_scale(search: "ComponentSearch", values: Array, problems: Array) -> tuple[Array, Array]:
+    """The best common factor for each row's variances, and the log-likelihood there.
+
+    Under a factor c it is a - (freedom log c + squares / c) / 2, so two values of c determine it.
+    """
+    base = search.loglikes_of(values, problems)
+    if search.assembly.has_fixed_noise:
+        return np.ones(len(values)), base
+    doubled, freedom = search.loglikes_of(values * (1 + search.space.is_variance), problems), search.freedom[problems]
+    squares = 4 * (doubled - base) + 2 * np.log(2) * freedom
+    factor = np.nan_to_num(squares / freedom, nan=1, posinf=1).clip(1e-8)
+    best = base - (freedom * np.log(factor) + squares / factor - squares) / 2
+    return factor, np.where(np.isfinite(best), best, -np.inf)
+
+
+def _flag_collinear(search: "ComponentSearch", values: Array) -> None:
+    regressors = [i for part in search.parts if part.regressors is not None for i in range(part.first, part.end)]
+    if not regressors:
+        return
+    unknown = search.undetermined(values)
+    for problem in np.flatnonzero(unknown[:, regressors].any(1)):
+        names = [search.assembly.labels[i] for i in np.flatnonzero(unknown[problem])]
+        reason = f"the regressors are collinear, with each other or another component: y cannot tell apart {names}"
+        search.failures.setdefault(int(problem), reason)
+
+
+def choose_starts(search: "ComponentSearch") -> tuple[Array, Array]:
+    """Points and their problems. It sets the search's units, from the scale of each problem's best."""
+    space, (screened, kept) = search.space, _effort(search)
+    candidates = _candidates(search, screened)
+    _flag_collinear(search, candidates[:, 0])
+    problems = np.arange(search.count).repeat(candidates.shape[1])
+    values = candidates.reshape(len(problems), space.size)
+    for _ in range(3):  # a scale far too large is found only roughly
+        factor, worth = _best_scale(search, values, problems)
+        values = values * np.where(space.is_variance, factor[:, None], 1)
+        if factor.min() > 1e-7:
+            break
+    order = np.argsort(-worth.reshape(search.count, -1), kind="stable")[:, :kept]
+    values = np.take_along_axis(values.reshape(candidates.shape), order[..., None], 1)
+    total = (values[:, 0] / search.variance_units) @ space.is_variance if space.is_variance.any() else search.scale
+    for name, place in space.places.items():
+        slot = search.assembly.slots[name]
+        knee = total * slot.knee / max(1, search.cells.shape[1]) ** slot.power
+        unit = knee if space.is_variance[place.start] else np.sqrt(total)
+        search.units[:, place] = unit[:, None] * search.variance_units[:, place]
+    points = space.free(values - search.centres[:, None], search.units[:, None])
+    return points.reshape(order.size, space.size), np.arange(search.count).repeat(order.shape[1])
