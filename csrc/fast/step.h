@@ -31,14 +31,30 @@ INLINE void decorrelate_row(idx n, idx j, const fast_view *v, mat out, mat in)
                  .left = transposed(from(v->gain, 0, n + j)), .right = out, .subtract = true);
 }
 
+/* spread = C P, cells = (C P) G' + [S' R] */
+INLINE void find_cells(const fast_path *f, idx n, idx p, const fast_view *v, stage s)
+{
+    if (is_sparse(f) && p <= 2) { /* a sparse A tends to come with a sparse C */
+        clear_rows(p, n, v->spread);
+        copy_rows(p, n + p, v->cells, from(s.noise, n, 0));
+        EACH (j, p) {
+            EACH (k, n)
+                if (AT(s.map, n + j, k) != 0) add_scaled(n, row(v->spread, j), AT(s.map, n + j, k), row(v->cov, k));
+            sparse_apply(n, row(v->cells, j), &f->transition, row(v->spread, j));
+            EACH (k, p) AT(v->cells, j, n + k) += dot(n, row(v->spread, j), row(s.map, n + k));
+        }
+        return;
+    }
+    MULTIPLY(.rows = p, .cols = n, .depth = n, .out = v->spread, .left = plain(from(s.map, n, 0)), .right = v->cov,
+             .gemm = f->gemm);
+    MULTIPLY(.rows = p, .cols = n + p, .depth = n, .out = v->cells, .start = from(s.noise, n, 0), .left = plain(v->spread),
+             .right = s.across, .gemm = f->gemm);
+}
+
 INLINE void find_gain(const fast_path *f, idx n, idx p, const fast_view *v, stage s, const double *y)
 {
     idx m = n + p;
-    /* (C P) G' + [S' R] */
-    MULTIPLY(.rows = p, .cols = n, .depth = n, .out = v->spread, .left = plain(from(s.map, n, 0)), .right = v->cov,
-             .gemm = f->gemm);
-    MULTIPLY(.rows = p, .cols = m, .depth = n, .out = v->cells, .start = from(s.noise, n, 0), .left = plain(v->spread),
-             .right = s.across, .gemm = f->gemm);
+    find_cells(f, n, p, v, s);
     EACH (j, p) {
         if (isnan(y[j])) {
             v->precision[j] = 0;

@@ -63,7 +63,15 @@ static NOINLINE void read_coefficients(tile *t, idx step, bool varying)
         }
 }
 
-void tile_begin(tile *t) { read_coefficients(t, 0, false); }
+void tile_begin(tile *t)
+{
+    read_coefficients(t, 0, false);
+    t->busy_from = 0, t->busy_until = t->job->data.single ? 0 : t->last;
+    EACH (lane, LANES) {
+        t->busy_from = most(t->busy_from, t->begin[lane]);
+        t->busy_until = least(t->busy_until, least(t->end[lane], t->source[lane].end));
+    }
+}
 
 static bool matrices_vary(const ka_model *m)
 {
@@ -105,21 +113,37 @@ INLINE vec as_vector(const idx *steps)
     return load(values);
 }
 
+INLINE bool all_busy(const tile *t, idx step) { return step >= t->busy_from && step < t->busy_until; }
+
 INLINE vec read_cell(const tile *t, idx step, idx cell)
 {
+    const ka_data *data = &t->job->data;
     vec y = splat(0);
-    UNROLLED (lane, LANES) LANE(y, lane) = datum(&t->source[lane], step, cell);
+    if (all_busy(t, step)) {
+        idx offset = step * data->per_step + cell * data->per_cell;
+        /* Short series end before the hardware sees a pattern, so fetch the next tile's data as this one's are read. */
+        PREFETCH((const void *)((uintptr_t)t->source[0].cells + (uintptr_t)(LANES * (data->per_series + offset))));
+        UNROLLED (lane, LANES) LANE(y, lane) = *(const double *)(t->source[lane].cells + offset);
+    } else {
+        EACH (lane, LANES) LANE(y, lane) = datum(&t->source[lane], step, cell);
+    }
     return y;
 }
 
 /* Write `count` entries as row `step` of each active lane's part of a result. */
 INLINE void write_row(const tile *t, double *result, idx step, idx count, const vec *values)
 {
-    UNROLLED (lane, LANES) {
-        if (step < t->begin[lane] || step >= t->end[lane]) continue;
-        double *out = result + (t->source[lane].index * t->job->steps + step) * count;
-        EACH (i, count) out[i] = ((const double *)values)[i * LANES + lane];
+    const idx per_series = t->job->steps * count;
+    double *out = result + step * count;
+    if (all_busy(t, step)) {
+        out += t->source[0].index * per_series;
+        UNROLLED (lane, LANES)
+            EACH (i, count) out[lane * per_series + i] = ((const double *)values)[i * LANES + lane];
+        return;
     }
+    EACH (lane, LANES)
+        if (step >= t->begin[lane] && step < t->end[lane])
+            EACH (i, count) out[t->source[lane].index * per_series + i] = ((const double *)values)[i * LANES + lane];
 }
 
 INLINE void write_cov(const tile *t, idx n, idx step, const vec *cov)
@@ -231,7 +255,8 @@ INLINE void forward(tile *t, idx n, idx p, const bool shared, idx first, idx las
     const bool varies = matrices_vary(&job->model), reads = (varies && !shared) || offsets_vary(&job->model);
     const bool smooths = job->verb == KA_SMOOTH, reports = job->out.mean && !smooths && job->first == 0;
     const vec begin = as_vector(t->begin), end = as_vector(t->end);
-    vec *joint = t->work, *y = joint + m, *estimate = y + p;
+    vec in_registers[3 * MOST_JOINT];
+    vec *joint = IS_CONSTANT(n) ? in_registers : t->work, *y = joint + m, *estimate = y + p;
     for (idx step = first; step < last; step++) {
         if (reads) read_coefficients(t, step, true);
         mask active = active_at(begin, end, step);
@@ -301,7 +326,8 @@ INLINE void backward(tile *t, idx n, idx p, const bool shared, idx first, idx la
     const idx m = n + p;
     const bool reads = !shared && matrices_vary(&job->model);
     const vec begin = as_vector(t->begin), end = as_vector(t->end);
-    vec *joint = t->work, *estimate = joint + m; /* (r, u) */
+    vec in_registers[2 * MOST_JOINT];
+    vec *joint = IS_CONSTANT(n) ? in_registers : t->work, *estimate = joint + m; /* (r, u) */
     for (idx step = last - 1; step >= first; step--) {
         if (reads) read_coefficients(t, step, true);
         mask active = active_at(begin, end, step);

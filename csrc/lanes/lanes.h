@@ -17,6 +17,7 @@ typedef struct {
     series source[LANES];
     idx begin[LANES], end[LANES]; /* each lane's steps; an idle lane has none */
     idx first, last;              /* of all lanes */
+    idx busy_from, busy_until;    /* the steps at which every lane reads doubles, and needs no look of its own */
     const double *table;          /* (steps, gains_size), or NULL if each lane has its own gains */
 
     /* A vector for each entry. The caller sets these before the forward pass, and reads them after. */

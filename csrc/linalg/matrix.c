@@ -1,7 +1,7 @@
 /* Products and transposes at sizes known only at run time: tiles held in registers, and BLAS for the largest. */
 #include "linalg/matrix.h"
 
-enum { TILE_VECTORS = LANES == 8 ? 4 : 3, BLAS_PANEL = 128 };
+enum { TILE_VECTORS = LANES == 8 ? 4 : 3, BLAS_PANEL = 64 };
 /* Below this many multiplications BLAS spends more on packing than it gains. */
 #define BLAS_WORK (LANES >= 4 ? 160 * 160 * 160 : 32 * 32 * 32)
 

@@ -19,7 +19,7 @@ from ._inference.estimate import Estimate, Origin
 from ._inference.problem import Problem
 from ._inference.solve import COV_CHOICES, solve
 from ._learning.em import EVERY_MATRIX, as_fit, iterate
-from ._learning.freedom import read_freedom
+from ._learning.freedom import read_freedom, value_of, with_values
 from ._learning.reestimate import pooled
 from ._learning.result import Fit
 from ._learning.score import run_sums, with_anchored_prior
@@ -308,7 +308,8 @@ def em(
         raise ValueError("em learns real models")
 
     def expect(current: Model) -> dict[str, Array]:
-        plan = _Plan(current, y, u, precision)
+        whole = with_values(current, {name: value_of(current, name) for name in freedom.masks})  # it will be pickled
+        plan = _Plan(whole, y, u, precision)
         rows, total = dask.compute(plan.map(_sums, precision, looks_ahead=True), plan.loglike())
         joined = {name: np.concatenate([part[name] for row in rows for part in row]) for name in rows[0][0]}
         return joined | {"loglike": np.asarray(total)}

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from .._inference.data import Data
 from .._inference.problem import Problem
 from .._model.model import Model
 from .._warnings import ConvergenceWarning, warn
-from .freedom import Freedom, read_freedom, value_of, with_values
+from .freedom import Freedom, read_freedom, value_of, with_sound_values, with_values
 from .progress import reporter
 from .reestimate import Step, pooled, reestimate
 from .result import Fit, standard_errors
@@ -22,19 +23,20 @@ EVERY_MATRIX = ("transition", "observation", "process_cov", "obs_cov")
 Expectation = Callable[[Model], dict[str, Array]]
 
 
-@dataclass
 class Point:
-    model: Model
-    loglike: float
-    step: Step  # where plain EM leads from here
+    """A model, with what the data say under it."""
 
+    def __init__(self, model: Model, freedom: Freedom, expect: Expectation) -> None:
+        self.model, self.freedom, self.expected = model, freedom, expect(model)
+        self.loglike = float(self.expected["loglike"].sum())
+        if not (np.isfinite(self.loglike) and np.isfinite(self.expected["sums"]).all()):
+            raise ValueError("the model rules out the data (the log-likelihood is -inf), so em cannot start from it")
 
-def _visit(model: Model, freedom: Freedom, expect: Expectation) -> Point:
-    out = expect(model)
-    loglike = float(out["loglike"].sum())
-    if not (np.isfinite(loglike) and np.isfinite(out["sums"]).all()):
-        raise ValueError("the model rules out the data (the log-likelihood is -inf), so em cannot start from it")
-    return Point(model, loglike, reestimate(model, freedom, *pooled(out["sums"], out["centre"]), out["prior"].mean(0)))
+    @cached_property
+    def step(self) -> Step:
+        """Where plain EM leads from here."""
+        out = self.expected
+        return reestimate(self.model, self.freedom, *pooled(out["sums"], out["centre"]), out["prior"].mean(0))
 
 
 def _leap(before: Point, now: Point, longest: float) -> tuple[Model | None, float]:
@@ -64,7 +66,7 @@ def iterate(
         raise ValueError(f"tol must not be negative, but it is {tol!r}")
     if not cells:
         raise ValueError("y has no observations to learn from")
-    before = now = _visit(model, freedom, expect)
+    before = now = Point(model, freedom, expect)
     plain_steps, longest, gain, stuck = 0, 4.0, np.inf, ""
     history: list[float] = []
     while len(history) < max_iter and not (tol and (gain <= tol * cells or stuck)):
@@ -74,15 +76,16 @@ def iterate(
             far, length = _leap(before, now, longest)
             plain_steps = 0
             try:
-                leapt = far and _visit(far, freedom, expect)
+                leapt = far and Point(far, freedom, expect)
             except ValueError:
                 leapt = None
             if leapt and leapt.loglike >= now.loglike + gain / 2:  # so the log-likelihood never falls
                 now, longest = leapt, longest * (4 if length == longest else 1)
                 continue
             longest = max(4, length / 2)
+        values = now.step.values
         try:
-            after = _visit(with_values(now.model, now.step.values), freedom, expect)
+            after = Point(with_sound_values(now.model, values), freedom, expect)
         except ValueError as error:
             stuck = f"the model became degenerate, as when y is constant or too short for it ({error})"
             continue
@@ -92,6 +95,7 @@ def iterate(
         elif gain < -1e-6 * cells:
             stuck = "rounding took over, as when a variance collapses because y is constant or too short for the model"
     report(1)
+    now.model = with_values(now.model, {name: value_of(now.model, name) for name in freedom.masks})
     rising = f"the log-likelihood was still rising, by {gain:.2g} a step, after max_iter={max_iter} iterations"
     message = stuck or ("" if gain <= tol * cells else rising)
     if message and (tol or stuck):
@@ -110,7 +114,7 @@ class Errors:
 
     def __call__(self) -> dict[str, Any]:
         model, data = self.model, self.data.unlabelled()
-        units = _visit(model, self.freedom, expectation(data, self.u, "auto", None)).step.units
+        units = Point(model, self.freedom, expectation(data, self.u, "auto", None)).step.units
         directions = [
             (name, one * np.mean(np.broadcast_to(units[name], one.shape)[one]))
             for name in self.freedom.masks

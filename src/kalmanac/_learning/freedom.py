@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, check_choice
-from .._model.covariance import variances
+from .._model.covariance import is_diagonal, may_be_singular, variances
 from .._model.model import Model
 from .._model.prior import Gaussian
 from .._model.shapes import AXES
@@ -28,6 +28,25 @@ def value_of(model: Model, name: str) -> Array:
         return layout.stacks[name][0, 0]
     sizes = {"n": layout.states, "p": layout.outputs, "k": layout.inputs}
     return np.zeros([sizes[axis] for axis in AXES[name]])
+
+
+def with_sound_values(model: Model, values: dict[str, Array]) -> Model:
+    """For values that are valid by construction: a twin for the core alone, as checking them would cost as much as a
+    pass over a short series. It is built in full where the layout's flags would change."""
+    layout = model._layout
+    obs_cov = values.get(
+        "obs_cov", value_of(model, "obs_cov") if layout.stacks["obs_cov"].shape[:2] == (1, 1) else None
+    )
+    same_flags = obs_cov is None or (
+        may_be_singular(obs_cov) == layout.exact and (not layout.independent or is_diagonal(obs_cov))
+    )
+    if (
+        not same_flags
+        or values.keys() - layout.stacks.keys()
+        or not all(np.isfinite(value).all() for value in values.values())
+    ):
+        return with_values(model, values)
+    return model._with_stacks(**{name: value[None, None] for name, value in values.items()})
 
 
 def with_values(model: Model, values: dict[str, Array]) -> Model:

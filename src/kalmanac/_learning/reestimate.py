@@ -100,6 +100,8 @@ def _best_cov(cov: Array, sample: Array, freedom: Freedom, places: dict[str, tup
         whole[places[name]] = mask
         return whole | whole.T
 
+    if any(freedom.masks[name].sum() == cov.size for name in places):
+        return sample
     free = np.any([placed(name, freedom.masks[name]) for name in places], axis=0)
     touched = free.any(0) | free.any(0)[:, None]
     if (free == (free.astype(float) @ free > 0)).all() and not cov[touched & ~free].any():  # independent blocks

@@ -139,7 +139,7 @@ class Model:
         return rebuild(self._arguments() | changes | {"prior": self._layout.gaussian_prior(series)}, self._tolerances)
 
     def _with_stacks(self, **stacks: Array) -> "Model":
-        """A twin for the core's use, with other stacks in its layout. Nothing is checked."""
+        """A twin for the core's use, with other stacks in its layout. Its attributes keep the old values."""
         twin = object.__new__(Model)
         for name in self.__slots__:
             object.__setattr__(
