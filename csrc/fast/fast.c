@@ -32,7 +32,7 @@ void fast_score_given_gain(fast_path *f, const window *w, idx i, idx count, mat 
     double *no_drift = v.table.at;
     clear_rows(1, n + p, v.table);
     close_loop(f, n, p, &v, s, !f->is_sparse);
-    find_unwhite(n, p, &v, &z);
+    find_carry(f, n, p, &v, &z);
     EACH (k, count) {
         copy_rows(1, n, one_row(v.adjoint), from(adjoints, k, 0));
         innovate(f, n, p, &v, s, row(means, k), k ? no_drift : row(w->drift, i), k ? gaps : w->cells + i * p);

@@ -100,16 +100,19 @@ INLINE fast_view fast_view_of(double *at, idx n, idx p)
 
 /* The gradient's workspace, which follows the rest. */
 typedef struct {
-    double *centre;         /* (n) */
-    mat unwhite, cell_rows; /* (p, m) Λ⁻¹; the cells' rows of Ν */
-    mat table;              /* (1 + 2 n + p, 2 n + p) takes (1, r, a, y) to (r⁻, u, x̂ - centre) once all has settled */
-    mat pull;               /* (m, n) Ν G P */
+    double *centre;                   /* (n) */
+    mat identity;                     /* (m, m) */
+    mat unwhite, weighted, cell_rows; /* (p, m) Λ⁻¹; D⁻¹Λ⁻¹; the cells' rows of Ν */
+    mat carry;                        /* (n, m) [I, -K], so that ρ = r carry + error weighted */
+    mat table; /* (1 + 2 n + p, 2 n + p) takes (1, r, a, y) to (r⁻, u, x̂ - centre) once all has settled */
+    mat pull;  /* (m, n) Ν G P */
     mat curvature_sum, pull_sum, cov_sum; /* (m, m) of Ν, lower triangle; (m, n); (n, n) of V */
 } score_view;
 
 INLINE idx score_work_size(idx n, idx p)
 {
-    return (1 + 3 * n + 2 * p) * padded(n) + (n + 3 * p) * padded(n + p) + (1 + 2 * n + p) * padded(2 * n + p + LANES);
+    return (1 + 3 * n + 2 * p) * padded(n) + (3 * n + 5 * p) * padded(n + p) +
+           (1 + 2 * n + p) * padded(2 * n + p + LANES);
 }
 
 INLINE score_view score_view_of(double *at, idx n, idx p)
@@ -119,6 +122,7 @@ INLINE score_view score_view_of(double *at, idx n, idx p)
     z.centre = ROWS(1, n).at, z.unwhite = ROWS(p, n + p), z.cell_rows = ROWS(p, n + p), z.pull = ROWS(n + p, n);
     z.curvature_sum = ROWS(n + p, n + p), z.pull_sum = ROWS(n + p, n), z.cov_sum = ROWS(n, n);
     z.table = ROWS(1 + 2 * n + p, 2 * n + p + LANES);
+    z.identity = ROWS(n + p, n + p), z.weighted = ROWS(p, n + p), z.carry = ROWS(n, n + p);
     return z;
 #undef ROWS
 }

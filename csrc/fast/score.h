@@ -8,37 +8,27 @@
 
 #include "fast/backward.h"
 
-/* unwhite = Λ⁻¹, in the cells' columns */
-INLINE void find_unwhite(idx n, idx p, const fast_view *v, const score_view *z)
+/* unwhite = Λ⁻¹, in the cells' columns; weighted = D⁻¹ unwhite; carry = [I, -K] */
+INLINE void find_carry(const fast_path *f, idx n, idx p, const fast_view *v, const score_view *z)
 {
     EACH (j, p) {
-        EACH_VECTOR (k, n + p)
-            store(&AT(z->unwhite, j, k), pick(counting(k) == splat((double)(n + j)), splat(1), splat(0)));
-        if (j)
-            MULTIPLY(.rows = 1, .cols = n + p, .depth = j, .out = from(z->unwhite, j, 0),
-                     .start = from(z->unwhite, j, 0), .left = transposed(from(v->gain, 0, n + j)), .right = z->unwhite,
-                     .subtract = true);
+        MULTIPLY(.rows = 1, .cols = n + p, .depth = j, .out = from(z->unwhite, j, 0),
+                 .start = from(z->identity, n + j, 0), .left = transposed(from(v->gain, 0, n + j)), .right = z->unwhite,
+                 .subtract = true);
+        scale_row(n + p, row(z->weighted, j), v->precision[j], row(z->unwhite, j));
     }
-}
-
-/* out (n + p) = a row of states, then zeros */
-INLINE void widen_row(idx n, idx p, double *out, const double *states, double sign)
-{
-    EACH_VECTOR (k, n + p) {
-        vec part = k < n ? splat(sign) * load(states + k) : splat(0);
-        store(out + k, pick(counting(k) < splat((double)n), part, splat(0)));
-    }
+    MULTIPLY(.rows = n, .cols = n + p, .depth = p, .out = z->carry, .start = z->identity, .left = transposed(v->gain),
+             .right = z->unwhite, .subtract = true, .gemm = f->gemm);
 }
 
 /* With this step's errors in the view: move r back, and write (ρ, x̂ - centre). */
 INLINE void score_means(const fast_path *f, idx n, idx p, const fast_view *v, const score_view *z, const double *mean,
                         const double *centre, double *out)
 {
-    widen_row(n, p, v->joint, v->adjoint, 1);
-    EACH (j, p)
-        add_scaled(n + p, v->joint, v->error[j] * v->precision[j] - dot(n, row(v->gain, j), v->adjoint),
-                   row(z->unwhite, j));
-    copy_rows(1, n + p, one_row(out), one_row(v->joint));
+    MULTIPLY(.rows = 1, .cols = n + p, .depth = p, .out = one_row(v->joint), .left = plain(one_row(v->error)),
+             .right = z->weighted);
+    MULTIPLY(.rows = 1, .cols = n + p, .depth = n, .out = one_row(out), .start = one_row(v->joint),
+             .left = plain(one_row(v->adjoint)), .right = z->carry);
     step_adjoint(f, n, p, v);
     if (f->detail == KA_NOISE_GRADIENT) return;
     unpack(1, n, one_row(v->vector), mean);
@@ -67,17 +57,13 @@ INLINE bool score_covariances(const fast_path *f, idx n, idx p, fast_view *v, co
 {
     idx m = n + p;
     add_rows(n, n, z->curvature_sum, 1, v->curvature);
-    /* The cells' rows of Ν: unwhite' ((gain N gain' + D⁻¹) unwhite - gain N) */
-    MULTIPLY(.rows = p, .cols = n, .depth = n, .out = v->spread, .left = plain(v->gain), .right = v->curvature,
-             .gemm = f->gemm);
-    EACH (j, p) {
-        widen_row(n, p, row(v->cells, j), row(v->spread, j), -1);
-        EACH (k, p)
-            add_scaled(m, row(v->cells, j), dot(n, row(v->spread, j), row(v->gain, k)) + (j == k ? v->precision[j] : 0),
-                       row(z->unwhite, k));
-    }
+    /* The cells' rows of Ν = carry' N carry + unwhite' weighted */
+    MULTIPLY(.rows = p, .cols = n, .depth = n, .out = v->spread, .left = transposed(from(z->carry, 0, n)),
+             .right = v->curvature, .gemm = f->gemm);
     MULTIPLY(.rows = p, .cols = m, .depth = p, .out = z->cell_rows, .left = transposed(from(z->unwhite, 0, n)),
-             .right = v->cells, .gemm = f->gemm);
+             .right = z->weighted, .gemm = f->gemm);
+    MULTIPLY(.rows = p, .cols = m, .depth = n, .out = z->cell_rows, .start = z->cell_rows, .left = plain(v->spread),
+             .right = z->carry, .gemm = f->gemm);
     step_curvature(f, n, p, v);
     if (f->detail >= KA_FULL_GRADIENT) {
         MULTIPLY(.rows = n, .cols = n, .depth = n, .out = z->pull, .left = plain(v->scratch), .right = v->cov,
@@ -122,7 +108,7 @@ INLINE idx run_score(fast_path *f, idx n, idx p, const window *w, idx begin, idx
         bool regular = is_regular(w, i, p), same = has_same_gain(f, n, v, regular, cov);
         if (!same) {
             refresh_gain(f, n, p, v, s, y, regular, cov, !is_sparse(f));
-            find_unwhite(n, p, v, z);
+            find_carry(f, n, p, v, z);
             f->score_tabled = false;
         } else if (f->adjoint_settled) {
             idx start = at;

@@ -47,8 +47,8 @@ INLINE void find_cells(const fast_path *f, idx n, idx p, const fast_view *v, sta
     }
     MULTIPLY(.rows = p, .cols = n, .depth = n, .out = v->spread, .left = plain(from(s.map, n, 0)), .right = v->cov,
              .gemm = f->gemm);
-    MULTIPLY(.rows = p, .cols = n + p, .depth = n, .out = v->cells, .start = from(s.noise, n, 0), .left = plain(v->spread),
-             .right = s.across, .gemm = f->gemm);
+    MULTIPLY(.rows = p, .cols = n + p, .depth = n, .out = v->cells, .start = from(s.noise, n, 0),
+             .left = plain(v->spread), .right = s.across, .gemm = f->gemm);
 }
 
 INLINE void find_gain(const fast_path *f, idx n, idx p, const fast_view *v, stage s, const double *y)

@@ -226,6 +226,7 @@ void run_scorer(engine *e, idx begin, idx end)
     scorer s = {.width = width, .top = job->detail == KA_MOMENTS ? width : m};
     s.rows = take_matrix(&e->arena, most(e->window.capacity, 1 + n), width + LANES);
     s.gram = take_matrix(&e->arena, s.top, width);
+    EACH (i, m) AT(score_view_of(e->fast.work, n, m - n).identity, i, i) = 1;
     tape_open(&s.tape, e, false);
     for (idx index = begin; index < end && e->status.code == KA_OK; index++) {
         engine_select(e, index);
