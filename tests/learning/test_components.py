@@ -20,13 +20,35 @@ def test_an_arima_has_the_likelihood_of_its_differences():
     assert_close(ka.loglike(model, Y), expected - 5 / 2 * np.log(2 * np.pi))
 
 
-def test_the_innovation_form_of_an_arma_is_the_same_process():
-    """y = x + e, and x moves by (ar + ma) e: the form of Liptser and Shiryaev, and of Turin."""
-    gain = 0.8 - 0.3
-    correlated = ka.Model(
-        transition=0.8, observation=1, process_cov=gain**2, obs_cov=1, cross_cov=gain, prior="stationary"
+@pytest.mark.parametrize("orders", [((2, 0, 1), None), ((0, 1, 1), (0, 1, 1, 4)), ((0, 1, 0), None)])
+def test_the_innovation_form_is_the_same_process(orders):
+    y = np.where(np.arange(40) % 9 == 4, np.nan, Y)
+    observer, innovation = (
+        ka.fit(seasonal(3, var=0) + arima(*orders, form=form), y) for form in ("observer", "innovation")
     )
-    assert_close(ka.loglike(arima((1, 0, 1), ar=0.8, ma=-0.3, var=1).model(), Y), ka.loglike(correlated, Y))
+    assert_close(innovation.loglike, observer.loglike)
+    assert_close(innovation.forecast(3).var, observer.forecast(3).var, 1e-4)
+    assert_close(innovation.components().mean[:, 0], observer.components().mean[:, 0], 1e-4)
+
+
+def test_the_prediction_example_of_liptser_and_shiryaev():
+    """Their (8.23) to (8.26): the error variance starts at 1 and moves by g / (1 + g)."""
+    model = arima((2, 0, 1), ar=[-0.5, -0.5], ma=1, var=1, form="innovation").model()
+    assert_close(ka.forecast(model, Y[:0], 1).var[0, 0], 2)
+    assert_close(
+        ka.predict(model, Y).var[:, 0],
+        ka.predict(arima((2, 0, 1), ar=[-0.5, -0.5], ma=1, var=1).model(), Y).var[:, 0] - 1,
+    )
+    errors = ka.predict(model, Y).var[1:, 0]
+    assert_close(errors, 1 / np.arange(1, 40))
+
+
+def test_turins_first_order_example():
+    """His (7.5.8) and (7.5.9)."""
+    a, b, var = 0.8, -0.3, 2
+    errors = ka.predict(arima((1, 0, 1), ar=a, ma=b, var=var, form="innovation").model(), Y).var[:, 0]
+    assert_close(errors[0], var * (a + b) ** 2 / (1 - a**2))
+    assert_close(errors[1:], var * b**2 * errors[:-1] / (errors[:-1] + var))
 
 
 @pytest.mark.parametrize("name", ["level", "trend", "smooth trend", "monthly", "harmonic"])

@@ -189,6 +189,7 @@ class Fit:
         widened = model.replace(
             observation=np.where(masks, np.nan_to_num(model.observation), 0),
             obs_cov=model.obs_cov * np.eye(1 + count),
+            cross_cov=None if model.cross_cov is None else model.cross_cov * np.eye(1 + count)[0],
             obs_offset=offset * [True, *(part.name == self._owner_of_mean() for part in self._parts)],
         )
         cells = np.pad(data.padded(), ((0, 0), (0, 0), (0, count)), constant_values=np.nan)

@@ -1,8 +1,9 @@
 """ARIMA models, with signs as in R:  (1 - ar B - ...)(1 - B)^d (y - mean) = (1 + ma B + ...) noise.
 
-The states are the past values that undo the differences, which are flat, and then the ARMA part in observer form:
-a[t+1] = (ar as first column, then a shift) a[t] + (1, ma) noise, with a[t][0] the differenced series. In Liptser and
-Shiryaev's and Turin's innovation form the same process has correlated state and observation noise instead.
+The states are the past values that undo the differences, which are flat, and then the ARMA part a. Its transition has
+ar as its first column, and then a shift. In the observer form a[0] is the differenced series, and the noise enters by
+(1, ma). In the innovation form of Liptser and Shiryaev and of Turin, a[0] is its prediction: the noise is the
+observation's, and it enters the next state by ar + ma.
 """
 
 from collections.abc import Iterator
@@ -10,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, as_numbers, whole_number
+from .._arrays import Array, as_numbers, check_choice, whole_number
 from .._learning.parameters import Between, Parameter, Real, Stable
 from ._block import ONE, Block, Entry, Slot, Values, fixed_number, variance_slot
 from ._sum import Components
@@ -34,7 +35,10 @@ def _multiplied(short: Array | None, seasonal: Array | None, period: int, sign: 
 
 
 class Arima(Block):
-    def __init__(self, orders: dict[str, int], differences: Array, period: int, fixed: dict[str, Any]) -> None:
+    def __init__(
+        self, orders: dict[str, int], differences: Array, period: int, fixed: dict[str, Any], form: str
+    ) -> None:
+        self.is_innovation = form == "innovation"
         self.name, self.orders, self.differences, self.period = "arima", orders, differences, period
         self.slots = {
             name: Slot(Parameter(transform, (order,)), _fixed_polynomial(name, fixed[name], order, transform))
@@ -47,9 +51,8 @@ class Arima(Block):
             self.slots["mean"] = Slot(Parameter(Real()), value)
         self.slots["arima_var"] = variance_slot("var", fixed["var"], 0.01, 1)
         lags = self.lags = len(differences) - 1
-        size = self.size = max(
-            orders["ar"] + period * orders["seasonal_ar"], orders["ma"] + period * orders["seasonal_ma"] + 1
-        )
+        ar_lags, ma_lags = (orders[kind] + period * orders[f"seasonal_{kind}"] for kind in ("ar", "ma"))
+        size = self.size = max(1, ar_lags, ma_lags + (not self.is_innovation))
         self.labels = (*(f"arima_lag{k + 1}" for k in range(lags)), "arima", *(f"arima_{k}" for k in range(1, size)))
         self.observation, self.flat = (
             np.r_[-differences[1:], 1, np.zeros(size - 1)],
@@ -80,11 +83,17 @@ class Arima(Block):
     def entries(self, values: Values) -> Iterator[Entry]:
         var, own = values["arima_var"], slice(self.lags, self.lags + self.size)
         ar = _multiplied(values.get("ar"), values.get("seasonal_ar"), self.period, -1, self.size, var)
-        shock = np.ones(ar.shape, ar.dtype)
-        shock[..., 1:] = _multiplied(values.get("ma"), values.get("seasonal_ma"), self.period, 1, self.size - 1, var)
+        ma = _multiplied(values.get("ma"), values.get("seasonal_ma"), self.period, 1, self.size, var)
+        shock = ar + ma if self.is_innovation else np.concatenate([np.ones_like(var), ma[..., :-1]], -1)
         if "ar" in values or "seasonal_ar" in values:
             yield "transition", (own, slice(self.lags, self.lags + 1)), ar[..., None]
-        yield "process_cov", (own, own), var[..., None] * shock[..., None] * shock[..., None, :]
+        gain, moved = shock[..., None], own
+        if self.is_innovation:  # the latest lag is the observation itself, noise and all
+            of_lags = np.broadcast_to(np.arange(self.lags) == 0, (*var.shape[:-1], self.lags))
+            gain, moved = np.concatenate([of_lags, shock], -1)[..., None], slice(0, own.stop)
+            yield "obs_cov", (ONE, ONE), var[..., None]
+            yield "cross_cov", (moved, ONE), var[..., None] * gain
+        yield "process_cov", (moved, moved), var[..., None] * gain * gain.swapaxes(-1, -2)
         yield "prior_cov", (own, own), var[..., None] * self._stationary_cov(ar, shock)
         if "mean" in values:
             yield "obs_offset", (ONE,), values["mean"]
@@ -143,6 +152,7 @@ def arima(
     seasonal_ar: Any = None,
     seasonal_ma: Any = None,
     var: float | None = None,
+    form: str = "observer",
     name: str | None = None,
 ) -> Components:
     """An ARIMA process, with signs as in R. What is learned is stationary and invertible.
@@ -159,12 +169,16 @@ def arima(
         Fix the parameters of those names.
     var : float, optional
         ``arima_var``, the variance of the noise.
+    form : {"observer", "innovation"}
+        Both are the same process. The first state of the ARMA part is the (differenced) series itself, or else its
+        one-step prediction, with the noise on the observation: the form of Liptser and Shiryaev, and of Turin.
     name : str, optional
 
     Returns
     -------
     Components
     """
+    check_choice("form", form, ("observer", "innovation"))
     if np.shape(order) != (3,) or (seasonal is not None and np.shape(seasonal) != (4,)):
         raise ValueError(f"order must be (p, d, q) and seasonal (P, D, Q, period), not {order!r} and {seasonal!r}")
     p, d, q, big_p, big_d, big_q = (whole_number("an order", n) for n in (*order, *(seasonal or (0, 0, 0))[:3]))
@@ -177,4 +191,4 @@ def arima(
         differences = np.convolve(differences, np.r_[1, np.zeros(lag - 1), -1])
     orders = {"ar": p, "ma": q, "seasonal_ar": big_p, "seasonal_ma": big_q}
     fixed = {"ar": ar, "ma": ma, "seasonal_ar": seasonal_ar, "seasonal_ma": seasonal_ma, "mean": mean, "var": var}
-    return Components._of(Arima(orders, differences, period, fixed), name)
+    return Components._of(Arima(orders, differences, period, fixed, form), name)

@@ -9,6 +9,7 @@ from .._learning.family import Part
 from .._learning.parameters import Space
 from .._model.model import Model
 from .._model.prior import Gaussian
+from .._model.shapes import AXES
 from ._block import Block, Entry, Slot
 
 
@@ -76,8 +77,12 @@ class Assembly:
             values[name] = np.zeros((*vectors.shape[:-1], 1), vectors.dtype) + value
         for block, first, names in self.members:
             for stack, place, entry in block.entries({key: values[name] for key, name in names.items()}):
-                shift = 0 if stack.startswith("obs") else first
-                yield stack, tuple(slice(shift + own.start, shift + own.stop) for own in place), entry
+                shifts = (first if axis == "n" else 0 for axis in AXES.get(stack, "nn"))
+                yield (
+                    stack,
+                    tuple(slice(own.start + by, own.stop + by) for own, by in zip(place, shifts, strict=True)),
+                    entry,
+                )
 
     def stacks(self, entries: list[Entry], count: int) -> dict[str, Array]:
         """Stacks (count or 1, 1, ...) from entries with one leading axis."""
@@ -91,7 +96,7 @@ class Assembly:
             stacks["transition"] = stacks["transition"].repeat(count, 0)
         for name, place, entry in entries:
             if name not in stacks:
-                stacks[name] = np.zeros((count, 1, 1))
+                stacks[name] = np.zeros((count, 1, *(n if axis == "n" else 1 for axis in AXES[name])))
             stacks[name][:, 0][(slice(None), *place)] += entry
         return stacks
 

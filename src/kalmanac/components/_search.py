@@ -89,7 +89,7 @@ class ComponentSearch(Search):
             stacks["prior_flat"] = self.assembly.flat[None, None]
         detail = "full" if any(name == "transition" for name, _, _ in entries) else "noise"
         out = self._blank_results(total, verb)
-        model = Coefficients(stacks, n, 1, 0, not stacks["obs_cov"].all(), True)
+        model = Coefficients(stacks, n, 1, 0, not stacks["obs_cov"].all(), "cross_cov" not in stacks)
         is_ragged = series is None and self.data.starts is not None
         cells, starts = (self.data.cells, self.data.starts) if is_ragged else (own(self.cells), None)
         job = Job(
