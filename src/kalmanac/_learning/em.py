@@ -114,7 +114,7 @@ class Errors:
 
     def __call__(self) -> dict[str, Any]:
         model, data = self.model, self.data.unlabelled()
-        units = Point(model, self.freedom, expectation(data, self.u, "auto", None)).step.units
+        units = Point(model, self.freedom, expectation(data, self.u, self.freedom, "auto", None)).step.units
         directions = [
             (name, one * np.mean(np.broadcast_to(units[name], one.shape)[one]))
             for name in self.freedom.masks
@@ -142,8 +142,20 @@ class Errors:
         return result
 
 
-def expectation(data: Data, u: Any, precision: str, threads: int | None) -> Expectation:
-    return lambda model: run_sums(Problem(with_anchored_prior(model), data, u), "moments", precision, threads)
+def expectation(data: Data, u: Any, freedom: Freedom, precision: str, threads: int | None) -> Expectation:
+    def with_moments(model: Model) -> dict[str, Array]:
+        return run_sums(Problem(with_anchored_prior(model), data, u), "moments", precision, threads)
+
+    def of_noise_alone(model: Model) -> dict[str, Array]:
+        """With no regression to do, all that is needed of the states' moments is the number of steps."""
+        out = run_sums(Problem(with_anchored_prior(model), data, u), "noise", precision, threads)
+        *leading, rows, width = out["sums"].shape
+        sums, lengths = np.zeros((*leading, width, width)), data.lengths
+        sums[..., :rows, :rows] = out["sums"][..., :rows]
+        sums[:, 0, -1, -1], sums[:, 1, -1, -1] = lengths - (lengths > 0), lengths > 0
+        return out | {"sums": sums}
+
+    return of_noise_alone if all(name.endswith("cov") for name in freedom.masks) else with_moments
 
 
 def as_fit(last: Point, history: Array, message: str, freedom: Freedom, **rest: Any) -> Fit:
@@ -204,6 +216,6 @@ def em(
     data = problem.data
     cells = int((~np.isnan(data.cells)).sum())
     last, history, message = iterate(
-        model, freedom, expectation(data.unlabelled(), u, precision, threads), cells, max_iter, tol, progress
+        model, freedom, expectation(data.unlabelled(), u, freedom, precision, threads), cells, max_iter, tol, progress
     )
     return as_fit(last, history, message, freedom, data=data, u=u, stderr=Errors(last.model, freedom, data, u))

@@ -21,7 +21,7 @@ NEAR_ZERO = 0.1
 
 
 def _settle_on_zeros(search: Search, best: Ascent) -> None:
-    near = search.space.is_variance & (np.abs(best.points) < NEAR_ZERO)
+    near = search.space.is_variance & ((np.abs(best.points) < NEAR_ZERO) | search.starts_blindly)
     for i in np.flatnonzero(near.any(0)):
         rows = np.flatnonzero(near[:, i])
         trials = best.points[rows]

@@ -13,6 +13,9 @@ Objective = Callable[[Array, Array], tuple[Array, Array]]
 LONGEST_STEP = 2.0
 LEAST_CURVATURE = 1e-3
 DIFFERENCE = 1e-5
+SAME_SUMMIT = 0.1
+# A summit whose coordinates all have less variance than this is no plateau and no saddle.
+SHARP = 0.1
 
 
 @dataclass
@@ -70,10 +73,23 @@ def _updated(inverse: Array, step: Array, change: Array) -> Array:
     )
 
 
+def _is_redundant(at: Ascent, rows: Array) -> Array:
+    """Whether each row is close behind a better one of its problem, and so bound for the same summit."""
+    leaders = best_of_each(at)
+    own = np.searchsorted(leaders.problems, at.problems[rows])
+    return (at.values[rows] < leaders.values[own]) & (
+        np.abs(at.points[rows] - leaders.points[own]).max(1) < SAME_SUMMIT
+    )
+
+
 def ascend(
     objective: Objective, at: Ascent, tolerance: float, most_steps: int, report: Callable[[float], None]
-) -> Array:
-    """Move each row uphill, in place, until a step promises less than `tolerance`. Returns what each still promises."""
+) -> tuple[Array, Array]:
+    """Move each row uphill, in place, until a step promises less than `tolerance`.
+
+    Returns what each still promises, and the largest variance of its coordinates by its own curvature.
+    """
+    has_rivals = len(np.unique(at.problems)) < len(at.problems)
     inverse, escape = _first_steps(objective, at, LEAST_CURVATURE)
     shrink, promise = np.ones(len(at.points)), np.zeros(len(at.points))
     rows: Array = np.arange(len(at.points))
@@ -84,9 +100,11 @@ def ascend(
         steps += escape[rows]
         noise = 1e-14 * np.abs(values)
         going = ((promise[rows] > tolerance + noise) | escape[rows].any(1)) & (shrink[rows] > 1e-7)
+        if has_rivals and taken % 2:
+            going &= ~_is_redundant(at, rows)
         if not going.all():
-            last = ~going & (promise[rows] < 1e-7) & (np.abs(steps).max(1) < 1e-3)  # too small a step to need checking
-            at.points[rows[last]] += steps[last]
+            last = ~going & (promise[rows] < 1e-7)  # what is left is too small a step to need checking
+            at.points[rows[last]] += np.where(np.abs(steps[last]) < 1e-3, steps[last], 0)
             rows, steps, gradients, values, noise = (part[going] for part in (rows, steps, gradients, values, noise))
         report(1 - len(rows) / len(shrink))
         if not len(rows) or taken == most_steps:
@@ -109,7 +127,7 @@ def ascend(
         inverse[rows_up] = _updated(inverse[rows_up], steps, gradients - slopes)
         at.points[rows_up], at.values[rows_up], at.gradients[rows_up] = trials, found, slopes
         shrink[rows_up], escape[rows_up] = 1, 0
-    return promise
+    return promise, np.diagonal(inverse, axis1=1, axis2=2).max(1)
 
 
 def best_of_each(at: Ascent) -> Ascent:
@@ -132,14 +150,18 @@ def maximise(
 ) -> tuple[Ascent, Array]:
     """The best point of each problem, and what one more step would still gain there.
 
-    All starts climb roughly. The best is then finished with fresh curvatures, which also shows up a false summit.
+    Rival starts climb roughly. The best is then finished with fresh curvatures, which also shows up a false summit.
     """
-    ascend(objective, starts, max(tolerance, 1e-3), most_steps, lambda done: report(0.8 * done))
-    best = best_of_each(starts)
-    promise, rows = np.zeros(len(best.points)), np.arange(len(best.points))
-    for _ in range(4):
+    alone = len(np.unique(starts.problems)) == len(starts.problems)
+    rough = tolerance if alone else max(tolerance, 1e-3)
+    promise, spread = ascend(objective, starts, rough, most_steps, lambda done: report(0.8 * done))
+    best = starts if alone else best_of_each(starts)
+    skips = alone and len(best.points) > 1  # for a single problem the last digits are cheap
+    rows = np.flatnonzero((spread > SHARP) | (promise > 1e-6)) if skips else np.arange(len(best.points))
+    promise = promise[: len(best.points)]
+    for _ in range(4 if len(rows) else 0):
         part = best.take(rows)
-        promise[rows] = ascend(objective, part, tolerance, most_steps, lambda done: None)
+        promise[rows] = ascend(objective, part, tolerance, most_steps, lambda done: None)[0]
         gained = part.values - best.values[rows]
         best.put(rows, part)
         rows = rows[((gained > 0.02) | (promise[rows] > 1e-4)) & (gained > 0)]

@@ -98,8 +98,8 @@ class Arima(Block):
         if "mean" in values:
             yield "obs_offset", (ONE,), values["mean"]
 
-    def _regression_start(self, series: Array) -> dict[str, Array]:
-        """Hannan and Rissanen's: regress on past values, and on the errors of a long autoregression."""
+    def _regression_starts(self, series: Array) -> list[dict[str, Array]]:
+        """Hannan and Rissanen's, which regresses on past values and a long autoregression's errors; and a pure AR."""
         values = np.convolve(series, self.differences, "valid") if len(series) > self.lags else series[:0]
         seen = np.isfinite(values)
         values = np.where(seen, values - values[seen].sum() / max(1, seen.sum()), 0)
@@ -113,22 +113,26 @@ class Arima(Block):
             return weights, values - weights @ design
 
         errors = regress([(values, lag + 1) for lag in range(min(self.size + 12, len(values) // 4))])[1]
-        terms = [
-            (values if name.endswith("ar") else errors, (k + 1) * (self.period if "seasonal" in name else 1))
-            for name, order in self.orders.items()
-            for k in range(order)
-        ]
-        return dict(zip(self.orders, np.split(regress(terms)[0], np.cumsum([*self.orders.values()])), strict=False))
+        starts = []
+        for noise in (errors, 0 * errors):
+            terms = [
+                (values if name.endswith("ar") else noise, (k + 1) * (self.period if "seasonal" in name else 1))
+                for name, order in self.orders.items()
+                for k in range(order)
+            ]
+            weights = np.split(regress(terms)[0], np.cumsum([*self.orders.values()]))
+            starts.append(dict(zip(self.orders, weights, strict=False)))
+        return starts
 
     def guesses(self, series: Array) -> dict[str, list[Any]]:
-        fitted, rng = [self._regression_start(own) for own in series], np.random.default_rng(0)
+        fitted, rng = [self._regression_starts(own) for own in series], np.random.default_rng(0)
         starts: dict[str, list[Any]] = {"arima_var": [1.0], "mean": [0.0]}
         for name, order in self.orders.items():
             if order:
                 drawn = self.slots[name].parameter._transform.value(
                     rng.uniform(-1.3, 1.3, (RANDOM_STARTS, 1, order)), 1
                 )
-                starts[name] = [np.array([own[name] for own in fitted]), 0.0, *drawn]
+                starts[name] = [*(np.array([own[i][name] for own in fitted]) for i in (0, 1)), *drawn]
         return starts
 
 
