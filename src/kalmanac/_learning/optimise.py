@@ -73,6 +73,12 @@ def _updated(inverse: Array, step: Array, change: Array) -> Array:
     )
 
 
+def _newton(inverse: Array, gradients: Array) -> tuple[Array, Array]:
+    """The steps to the top of each quadratic, and what they promise to gain."""
+    steps = (inverse @ gradients[..., None])[..., 0]
+    return steps, (steps * gradients).sum(1) / 2
+
+
 def _is_redundant(at: Ascent, rows: Array) -> Array:
     """Whether each row is close behind a better one of its problem, and so bound for the same summit."""
     leaders = best_of_each(at)
@@ -84,27 +90,24 @@ def _is_redundant(at: Ascent, rows: Array) -> Array:
 
 def ascend(
     objective: Objective, at: Ascent, tolerance: float, most_steps: int, report: Callable[[float], None]
-) -> tuple[Array, Array]:
+) -> Array:
     """Move each row uphill, in place, until a step promises less than `tolerance`.
 
-    Returns what each still promises, and the largest variance of its coordinates by its own curvature.
+    Returns each row's inverse curvature (B, k, k).
     """
     has_rivals = len(np.unique(at.problems)) < len(at.problems)
     inverse, escape = _first_steps(objective, at, LEAST_CURVATURE)
-    shrink, promise = np.ones(len(at.points)), np.zeros(len(at.points))
+    shrink = np.ones(len(at.points))
     rows: Array = np.arange(len(at.points))
     for taken in range(most_steps + 1):
         gradients, values = at.gradients[rows], at.values[rows]
-        steps = (inverse[rows] @ gradients[..., None])[..., 0]
-        promise[rows] = (steps * gradients).sum(1) / 2
+        steps, promise = _newton(inverse[rows], gradients)
         steps += escape[rows]
         noise = 1e-14 * np.abs(values)
-        going = ((promise[rows] > tolerance + noise) | escape[rows].any(1)) & (shrink[rows] > 1e-7)
+        going = ((promise > tolerance + noise) | escape[rows].any(1)) & (shrink[rows] > 1e-7)
         if has_rivals and taken % 2:
             going &= ~_is_redundant(at, rows)
         if not going.all():
-            last = ~going & (promise[rows] < 1e-7)  # what is left is too small a step to need checking
-            at.points[rows[last]] += np.where(np.abs(steps[last]) < 1e-3, steps[last], 0)
             rows, steps, gradients, values, noise = (part[going] for part in (rows, steps, gradients, values, noise))
         report(1 - len(rows) / len(shrink))
         if not len(rows) or taken == most_steps:
@@ -127,7 +130,7 @@ def ascend(
         inverse[rows_up] = _updated(inverse[rows_up], steps, gradients - slopes)
         at.points[rows_up], at.values[rows_up], at.gradients[rows_up] = trials, found, slopes
         shrink[rows_up], escape[rows_up] = 1, 0
-    return promise, np.diagonal(inverse, axis1=1, axis2=2).max(1)
+    return inverse
 
 
 def best_of_each(at: Ascent) -> Ascent:
@@ -154,18 +157,24 @@ def maximise(
     """
     alone = len(np.unique(starts.problems)) == len(starts.problems)
     rough = tolerance if alone else max(tolerance, 1e-3)
-    promise, spread = ascend(objective, starts, rough, most_steps, lambda done: report(0.8 * done))
+    inverse = ascend(objective, starts, rough, most_steps, lambda done: report(0.8 * done))
     best = starts if alone else best_of_each(starts)
-    skips = alone and len(best.points) > 1  # for a single problem the last digits are cheap
-    rows = np.flatnonzero((spread > SHARP) | (promise > 1e-6)) if skips else np.arange(len(best.points))
-    promise = promise[: len(best.points)]
-    for _ in range(4 if len(rows) else 0):
+    steps, promise = np.zeros(best.points.shape), np.zeros(len(best.points))
+    rows: Array = np.arange(len(best.points))
+    if alone:
+        steps, promise = _newton(inverse, best.gradients)
+        rows = np.flatnonzero((np.diagonal(inverse, axis1=1, axis2=2).max(1) > SHARP) | (promise > 1e-6))
+    for _ in range(4 if most_steps >= 20 else 1):
+        if not len(rows):
+            break
         part = best.take(rows)
-        promise[rows] = ascend(objective, part, tolerance, most_steps, lambda done: None)[0]
+        steps[rows], promise[rows] = _newton(
+            ascend(objective, part, tolerance, most_steps, lambda _: None), part.gradients
+        )
         gained = part.values - best.values[rows]
         best.put(rows, part)
         rows = rows[((gained > 0.02) | (promise[rows] > 1e-4)) & (gained > 0)]
-        if not len(rows) or most_steps < 20:
-            break
+    # What is left is too small a step to need checking.
+    best.points += np.where((promise[:, None] < 1e-7) & (np.abs(steps) < 1e-3), steps, 0)
     report(1)
     return best, promise
