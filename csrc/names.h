@@ -63,6 +63,7 @@
 #define flat_absorb KA_NAME(flat_absorb)
 #define flat_copy KA_NAME(flat_copy)
 #define flat_find_unknown KA_NAME(flat_find_unknown)
+#define flat_is_firm KA_NAME(flat_is_firm)
 #define flat_log_det KA_NAME(flat_log_det)
 #define flat_open KA_NAME(flat_open)
 #define flat_reset KA_NAME(flat_reset)

@@ -64,7 +64,7 @@ void careful_finish(careful_path *c, belief *b, const passage *s, deviance *tota
 /* Instead: write the gains (cells, n + cells) and precisions (cells) of fast.h, given δ. */
 void careful_gains(careful_path *c, belief *b, const passage *s, mat gain, double *precision);
 
-/* Once the flat states are all determined they are ordinary sources: merge them into z, in the belief and the link. */
+/* Once the flat states are all firmly determined they are ordinary sources: merge them into z, in the belief and the link. */
 void careful_fold(careful_path *c, belief *b);
 
 /* root (n + p, n + p) of a stage's noise; returns its rank. `work` has 2 padded(n + p) entries. */

@@ -5,6 +5,7 @@
 /* Each is relative to the size of the terms. */
 #define ROUNDING (64 * DBL_EPSILON) /* an entry this small opens no direction */
 #define MOVED 1e-13                 /* a free direction moves a variable */
+#define FIRM 1e-5                   /* a pivot is known well enough to be divided by */
 #define MISMATCH 1e-9               /* data differ from what an exact model allows */
 
 void flat_open(flat_part *f, arena *a, idx most_count)
@@ -103,6 +104,14 @@ outcome flat_absorb(flat_part *f, double *equation, double *sizes, bool exact)
     }
     if (!exact) return LEFT_OVER;
     return fabs(equation[0]) <= MISMATCH * sqrt(sizes[0]) ? REDUNDANT : CONTRADICTED;
+}
+
+bool flat_is_firm(const flat_part *f)
+{
+    if (f->rank < f->count) return false;
+    for (idx j = f->count - 1; j >= 0; j--)
+        if (flat_pivot(f, j) < FIRM * size_along(free_direction(f, j, false), j, row(f->sizes, j))) return false;
+    return true;
 }
 
 void flat_substitute(const flat_part *f, idx cols, mat loadings)

@@ -46,6 +46,9 @@ INLINE double flat_pivot(const flat_part *f, idx j) { return AT(f->rows, j, 1 + 
 /* Rotate one equation (1 + count) in. It and its squared `sizes` are overwritten. */
 outcome flat_absorb(flat_part *f, double *equation, double *sizes, bool exact);
 
+/* Whether the equations determine δ well clear of their rounding, and not merely in exact arithmetic. */
+bool flat_is_firm(const flat_part *f);
+
 /* Take the rows (count, cols) that multiply δ, and make them the rows that multiply U δ. Each free direction's row then
  * holds what the equations leave of it. */
 void flat_substitute(const flat_part *f, idx cols, mat loadings);

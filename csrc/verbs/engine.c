@@ -204,8 +204,9 @@ bool engine_careful_step(engine *e, const aim *target, bool linked, idx end)
     e->now.step++;
 
     const flat_part *flat = &e->belief.flat;
-    if (flat->count && flat->rank == flat->count && e->now.step >= e->earliest_fold &&
-        (job->verb != KA_SCORE || (e->now.step >= e->now.hold && e->now.step < e->window.source.end))) {
+    bool may_fold = e->now.step >= e->earliest_fold;
+    if (job->verb == KA_SCORE) may_fold &= e->now.step >= e->now.hold && e->now.step < w->source.end;
+    if (flat->count && may_fold && flat_is_firm(flat)) {
         e->now.total.sum += flat_share(e);
         if (job->verb == KA_SCORE) belief_copy(&e->unfolded, &e->belief);
         careful_fold(&e->careful, &e->belief);

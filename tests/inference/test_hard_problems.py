@@ -4,10 +4,12 @@ import os
 
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 
 import kalmanac as ka
 from tests.support.hard import FLOORS, KINDS, mixed_units
 from tests.support.precise import moment_error, solve_precisely
+from tests.support.problems import Case, rotation
 
 SEED = int(os.environ.get("KALMANAC_TEST_SEED", 0))
 
@@ -49,6 +51,16 @@ def errors_of(kind, seed, precision):
 def test_each_kind_is_right(kind, seed, precision):
     found = errors_of(kind, [SEED, seed], precision)
     assert {name: error for name, error in found.items() if not error <= 1e-6} == {}
+
+
+@pytest.mark.parametrize("harmonics", [3, 4])
+def test_a_flat_state_that_is_at_first_barely_determined_harms_no_later_estimate(harmonics):
+    turns = [rotation(2 * np.pi * (k + 1) / 365.25) for k in range(harmonics)]
+    case = Case(block_diag(1, *turns), [1] + [1, 0] * harmonics, np.diag([0.1] + [1e-4] * 2 * harmonics), 1)
+    case.observed(120, np.random.default_rng(0))
+    estimate, truth = ka.smooth(case.model(), case.y), solve_precisely(case)
+    assert moment_error(estimate.mean, estimate.var, truth.smoothed) < 1e-8
+    assert estimate.loglike == pytest.approx(truth.loglike, rel=1e-10)
 
 
 def test_the_fast_path_alone_would_be_wrong():
