@@ -3,33 +3,16 @@
 python -m benchmarks.compare [WORKLOAD ...]
 """
 
-import os
 import sys
-import time
 import warnings
 
-# Before NumPy loads: one thread for everyone, and OpenBLAS free to choose its best kernels.
-os.environ |= dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-os.environ.pop("OPENBLAS_CORETYPE", None)
-os.environ.pop("OPENBLAS_L2_SIZE", None)
-if hasattr(os, "sched_setaffinity"):
-    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+import numpy as np
 
-import numpy as np  # noqa: E402
-
-import kalmanac as ka  # noqa: E402
-from benchmarks.peers import PEERS  # noqa: E402
-from benchmarks.suite.problems import WORKLOADS, run  # noqa: E402
-
-
-def best_time(call, budget=0.6):
-    """The least seconds of the runs that fit the budget, and the result."""
-    times = []
-    while sum(times) < budget or (len(times) < 3 and sum(times) < 2):
-        start = time.perf_counter()
-        result = call()
-        times.append(time.perf_counter() - start)
-    return min(times), result
+import kalmanac as ka
+from benchmarks.contests import print_contests
+from benchmarks.peers import PEERS
+from benchmarks.suite.problems import WORKLOADS, run
+from benchmarks.timing import best_time
 
 
 def peer_times(job, model, y):
@@ -77,6 +60,8 @@ def main():
             "" if job.startswith("fit") else f"{careful / fast:.1f}",
         ]
         print(f"| {' | '.join(cells)} |", flush=True)
+    if not sys.argv[1:]:
+        sound &= print_contests()
     return int(not sound)
 
 

@@ -46,7 +46,7 @@ static void *take(arena *a, idx count, size_t size, bool zeroed)
     }
     char *taken = a->next;
     a->next += bytes;
-    a->left -= bytes;
+    a->left -= bytes, a->taken += bytes;
     return taken;
 }
 

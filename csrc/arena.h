@@ -7,7 +7,7 @@
 typedef struct {
     void *blocks;
     char *next;
-    size_t left;
+    size_t left, taken;
     bool failed;
 } arena;
 

@@ -1,4 +1,5 @@
 /* The entry points of the core, for the instruction set that this file is compiled for. */
+#include "methods/recursion.h"
 #include "stream/stream.h"
 #include "verbs/verbs.h"
 
@@ -25,5 +26,14 @@ static ka_status run(const ka_job *job, int64_t begin, int64_t end)
     return e.status;
 }
 
-const ka_core KA_NAME(ka_core) = {KA_QUOTE(KA_ISA), run,          stream_open, stream_extend,  stream_update,
-                                  stream_summary,   stream_state, stream_save, stream_restore, stream_close};
+const ka_whole_core KA_NAME(ka_core) = {
+    {KA_QUOTE(KA_ISA), run, stream_open, stream_extend, stream_update, stream_summary, stream_state, stream_save,
+     stream_restore, stream_close},
+    recursion_open,
+    recursion_take,
+    recursion_steps,
+    recursion_report,
+    recursion_save,
+    recursion_restore,
+    recursion_close,
+};

@@ -1,9 +1,9 @@
 /* Which of the compiled instruction sets this processor offers. */
 #include <stddef.h>
 
-#include "kalmanac.h"
+#include "private.h"
 
-extern const ka_core ka_core_avx512, ka_core_avx2, ka_core_baseline, ka_core_neon, ka_core_plain;
+extern const ka_whole_core ka_core_avx512, ka_core_avx2, ka_core_baseline, ka_core_neon, ka_core_plain;
 
 #if defined(KA_HAS_AVX2) || defined(KA_HAS_AVX512)
 #include <cpuid.h>
@@ -21,7 +21,7 @@ static bool offers(unsigned extended_features, unsigned registers)
 
 const ka_core *ka_available_core(int index)
 {
-    const ka_core *cores[4];
+    const ka_whole_core *cores[4];
     int count = 0;
 #ifdef KA_HAS_AVX512
     if (offers(bit_AVX2 | bit_AVX512F | bit_AVX512DQ | bit_AVX512VL, 0xe6)) cores[count++] = &ka_core_avx512;
@@ -36,5 +36,5 @@ const ka_core *ka_available_core(int index)
     cores[count++] = &ka_core_neon;
 #endif
     cores[count++] = &ka_core_plain;
-    return index >= 0 && index < count ? cores[index] : NULL;
+    return index >= 0 && index < count ? &cores[index]->core : NULL;
 }

@@ -2,11 +2,14 @@ cc = meson.get_compiler('c')
 headers = include_directories('.', 'include')
 sources = files(
   'arena.c', 'core.c',
+  'adaptive/adaptive.c', 'adaptive/fixed.c',
   'careful/belief.c', 'careful/careful.c', 'careful/evidence.c', 'careful/flat.c', 'careful/link.c',
   'fast/fast.c', 'fast/fixed_backward.c', 'fast/fixed_forward.c', 'fast/fixed_score.c',
   'input/projection.c', 'input/window.c',
   'lanes/lanes.c',
   'linalg/factor.c', 'linalg/matrix.c', 'linalg/sparse.c',
+  'methods/recursion.c',
+  'minque/fixed.c', 'minque/minque.c', 'minque/opening.c', 'minque/sandwich.c',
   'stream/record.c', 'stream/stream.c',
   'verbs/many.c', 'verbs/segment.c', 'verbs/engine.c', 'verbs/filter.c', 'verbs/information.c', 'verbs/lag.c', 'verbs/posterior.c', 'verbs/queue.c',
   'verbs/report.c', 'verbs/sample.c', 'verbs/score.c', 'verbs/simulate.c', 'verbs/smooth.c', 'verbs/tape.c',
@@ -53,6 +56,6 @@ dispatch = static_library(
 install_data('include/kalmanac.h', install_dir: package / 'include')
 core = declare_dependency(
   link_with: dispatch,
-  include_directories: include_directories('include'),
+  include_directories: headers,
   dependencies: cc.find_library('m', required: false),
 )

@@ -85,7 +85,17 @@ def run(job, model, y, **options):
         return ka.em(model, y, ("process_cov", "obs_cov"), max_iter=EM_ITERATIONS, tol=0, **options).history[0]
     if job != "online":
         return getattr(ka, job)(model, y, **{"threads": 1} | options)
-    stream = ka.Stream(model, **options)
+    return feed(ka.Stream(model, **options), y)
+
+
+STREAMS = {
+    "Stream": ka.Stream,
+    "MinqueStream": ka.MinqueStream,
+    "AdaptiveFilter": lambda model: ka.AdaptiveFilter(model.n_states),
+}
+
+
+def feed(stream, y):
     for row in y:
         stream.update(row)
     return stream

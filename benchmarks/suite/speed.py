@@ -7,7 +7,7 @@ import numpy as np
 
 import kalmanac as ka
 
-from .problems import WORKLOADS, dense, run
+from .problems import STREAMS, WORKLOADS, dense, feed, run
 
 
 class Workloads:
@@ -112,6 +112,28 @@ class Pipelines:
         path = Path(self.directory.name) / "stream.npz"
         ka.save(path, ka.Stream(self.model))
         ka.load(path)
+
+
+class NoiseLevels:
+    params = ([10**5, 10**6, 10**7], ["loglike", "minque"])
+    param_names = ("steps", "verb")
+
+    def setup(self, steps, verb):
+        self.model, self.y = dense(2, 1, steps, gaps=0.1)
+
+    def time_run(self, steps, verb):
+        run(verb, self.model, self.y)
+
+
+class Updates:
+    params = ([1, 2, 4], list(STREAMS))
+    param_names = ("states", "stream")
+
+    def setup(self, states, stream):
+        self.model, self.y = dense(states, states, 5000)
+
+    def time_update(self, states, stream):
+        feed(STREAMS[stream](self.model), self.y)
 
 
 def timeraw_import():

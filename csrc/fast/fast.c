@@ -84,13 +84,6 @@ void finish_settled_run(const fast_path *f, idx count, mat out)
              .start = from(out, 0, n), .left = plain(out), .right = from(score_view_of(f->work, n, p).table, 1, n));
 }
 
-static void sparse_open(sparse *s, arena *a, idx n)
-{
-    s->ends = arena_take(a, n, sizeof(idx));
-    s->columns = arena_take(a, sparse_capacity(n), sizeof(idx));
-    s->values = take_doubles(a, sparse_capacity(n));
-}
-
 void fast_open(fast_path *f, arena *a, idx n, idx p, const ka_job *job)
 {
     *f = (fast_path){.n = n,
@@ -105,7 +98,7 @@ void fast_open(fast_path *f, arena *a, idx n, idx p, const ka_job *job)
     f->cell_noise = take_doubles(a, p);
     f->noise_work = take_matrix(a, p + 1, p);
     f->work = take_doubles(a, fast_work_size(n, p) + (job->verb == KA_SCORE ? score_work_size(n, p) : 0));
-    if (sparse_capacity(n)) sparse_open(&f->transition, a, n), sparse_open(&f->transition_transposed, a, n);
+    if (sparse_capacity(n)) f->transition = take_sparse(a, n), f->transition_transposed = take_sparse(a, n);
 }
 
 void fast_analyse(fast_path *f, const window *w)

@@ -122,7 +122,8 @@ typedef enum {
     KA_NO_INFORMATION_FORM,
     KA_BAD_COEFFICIENT, /* one given to a stream is not finite, or is no covariance */
     KA_OUT_OF_STEPS,    /* a stream has used up its model's stacks */
-    KA_BAD_STATE        /* a stored state is not one */
+    KA_BAD_STATE,       /* a stored state is not one */
+    KA_NO_VARIANCE      /* a method that must divide by a cell's variance found none */
 } ka_code;
 
 typedef struct {

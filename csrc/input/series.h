@@ -11,13 +11,14 @@ typedef struct {
     const char *cells;
 } series;
 
-INLINE series series_at(const ka_job *job, idx index)
+INLINE series series_of(const ka_model *model, const ka_data *data, idx index)
 {
-    const ka_data *data = &job->data;
     idx offset = data->starts ? data->starts[index] * data->per_step : index * data->per_series;
     idx length = data->starts ? data->starts[index + 1] - data->starts[index] : data->steps;
-    return (series){&job->model, data, index, data->first + length, length ? data->cells + offset : NULL};
+    return (series){model, data, index, data->first + length, length ? data->cells + offset : NULL};
 }
+
+INLINE series series_at(const ka_job *job, idx index) { return series_of(&job->model, &job->data, index); }
 
 /* A coefficient at step t, or NULL where it is zero. */
 INLINE const double *entry(const series *s, const ka_array *stack, idx t)

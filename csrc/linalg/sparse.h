@@ -2,7 +2,7 @@
 #ifndef KA_SPARSE_H
 #define KA_SPARSE_H
 
-#include "linalg/matrix.h"
+#include "arena.h"
 
 typedef struct {
     idx *ends;    /* (n) where each row's entries end */
@@ -12,6 +12,12 @@ typedef struct {
 
 /* The most entries for which the sparse product beats the dense one. */
 INLINE idx sparse_capacity(idx n) { return n < 12 ? 0 : n * n / 6; }
+
+INLINE sparse take_sparse(arena *a, idx n)
+{
+    idx *ends = arena_take(a, n, sizeof(idx)), *columns = arena_take(a, sparse_capacity(n), sizeof(idx));
+    return (sparse){ends, columns, take_doubles(a, sparse_capacity(n))};
+}
 
 /* Returns false if there are too many entries. */
 bool sparse_from_dense(idx n, sparse *out, weights dense);

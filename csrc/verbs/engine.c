@@ -1,9 +1,9 @@
 #include "verbs/engine.h"
 
+#include "interruption.h"
 #include "linalg/factor.h"
 
 enum { MOST_PATIENCE = 4096 };
-#define EFFORT_BETWEEN_LOOKS 3e8
 
 bool engine_fail(engine *e, ka_code code, idx step)
 {
@@ -145,10 +145,9 @@ bool engine_tick(engine *e, idx steps)
     const ka_job *job = e->job;
     double n = (double)e->n, m = n + (double)e->window.p, p = (double)job->model.outputs;
     double each = 100 + m * m * (m + (double)job->draws) + p * n * n + (job->model.independent ? 0 : p * p * p);
-    e->effort += (double)steps * each * (e->now.careful ? 10 : 1);
-    if (e->effort < EFFORT_BETWEEN_LOOKS) return true;
-    e->effort = 0;
-    return !job->interrupted || !job->interrupted(job->context) || engine_fail(e, KA_INTERRUPTED, e->now.step);
+    double effort = (double)steps * each * (e->now.careful ? 10 : 1);
+    return !should_stop(&e->effort, effort, job->interrupted, job->context) ||
+           engine_fail(e, KA_INTERRUPTED, e->now.step);
 }
 
 passage engine_passage(engine *e, idx t)

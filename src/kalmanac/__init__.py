@@ -7,10 +7,14 @@ from ._inference.drawing import sample, simulate
 from ._inference.estimate import Estimate, Innovations, Moments
 from ._inference.forward import filter, forecast, innovations, loglike, predict
 from ._inference.smoothing import Information, backward, bridge, fixed_point, impute, smooth
+from ._learning.adaptive import AdaptiveFilter
 from ._learning.diagnostics import Diagnostics
 from ._learning.em import em
 from ._learning.family import Family
 from ._learning.fitting import fit
+from ._learning.lag_moments import LagMoments, identify
+from ._learning.minque import Scales, minque, reml
+from ._learning.minque_stream import MinqueStream
 from ._learning.parameters import Parameter, bounded, positive, real
 from ._learning.result import Fit
 from ._learning.score import score
@@ -26,6 +30,7 @@ from ._warnings import ConvergenceWarning
 __version__ = "0.1.0"
 
 __all__ = [
+    "AdaptiveFilter",
     "ConditionalModel",
     "ConvergenceWarning",
     "Diagnostics",
@@ -35,9 +40,12 @@ __all__ = [
     "Gaussian",
     "Information",
     "Innovations",
+    "LagMoments",
+    "MinqueStream",
     "Model",
     "Moments",
     "Parameter",
+    "Scales",
     "Segment",
     "SteadyState",
     "Stream",
@@ -52,13 +60,16 @@ __all__ = [
     "forecast",
     "get_include",
     "get_library",
+    "identify",
     "impute",
     "innovations",
     "load",
     "loglike",
+    "minque",
     "positive",
     "predict",
     "real",
+    "reml",
     "sample",
     "save",
     "score",

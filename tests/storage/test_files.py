@@ -67,6 +67,19 @@ def test_files_of_version_1_still_open(name, lag, taken):
     assert (stream.loglike, stream.rejected) == (pytest.approx(ka.loglike(TRACKER, y)), 1)
 
 
+def test_learning_streams_of_version_1_still_open():
+    """Each has taken the first rows of TRACK: two for "minque-opening", and otherwise eight."""
+    y = np.where(TRACK > 100, 4, TRACK)
+    expected = ka.minque(TRACKER, y, components={"level": ([1, 0], 0), "noise": (0, 1), 2: ([0, 1], 0)}, known={2: 0.5})
+    for name in ("minque", "minque-opening"):
+        stream = ka.load(HERE / f"version-1-{name}.npz")
+        stream.extend(y[stream.steps :])
+        assert stream.names == expected.names
+        assert_close(stream.scales, expected.scales), assert_close(stream.cov, expected.cov)
+    expected = ka.AdaptiveFilter(1, [[2]], forgetting=0.99).extend(y)
+    assert_close(ka.load(HERE / "version-1-adaptive.npz").extend(y[8:]).mean, expected.mean[8:])
+
+
 def test_fits_of_version_1_still_open():
     """They are the two fits that are made again here."""
     y = pd.Series(np.where(TRACK > 100, np.nan, TRACK), pd.period_range("2020-01", periods=12, freq="M"))

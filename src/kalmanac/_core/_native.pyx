@@ -12,6 +12,7 @@ from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer
 from libc.stdint cimport int64_t
 
 from .c_api cimport *
+from .private cimport *
 
 VERBS = {
     "loglike": KA_LOGLIKE, "predict": KA_PREDICT, "filter": KA_FILTER, "smooth": KA_SMOOTH,
@@ -46,6 +47,7 @@ cdef const ka_core *choose_core() except NULL:
 
 
 cdef const ka_core *core = choose_core()
+cdef const ka_whole_core *whole = <const ka_whole_core *> core
 
 
 def state_size(int64_t states):
@@ -134,6 +136,8 @@ cdef raise_for(ka_status status, describe_place):
         raise ValueError(f"y is infinite at {place}: data must be finite, or NaN where they are missing")
     if status.code == KA_BAD_COEFFICIENT:
         raise ValueError(f"at {place}, cross_cov is too large for process_cov and obs_cov, or a coefficient is not valid")
+    if status.code == KA_NO_VARIANCE:
+        raise ValueError(f"the weights leave the cell at {place} no variance: give the model a positive obs_cov")
     if status.code == KA_OVERFLOW:
         raise ValueError(
             f"the state overflows float64 at {place}: the transition is explosive for longer than the data hold it in "
@@ -155,6 +159,11 @@ cdef class Interruptible:
         except BaseException as error:
             self.interruption, self.cancelled = error, True
         return self.cancelled
+
+    cdef int raise_if_cancelled(self) except -1:
+        if self.cancelled:
+            error, self.interruption, self.cancelled = self.interruption, None, False
+            raise error
 
 
 cdef int ask_whether_to_stop(void *context) noexcept nogil:
@@ -199,3 +208,4 @@ cdef class Job(Interruptible):
 
 
 include "stream.pxi"
+include "recursion.pxi"

@@ -70,7 +70,7 @@ cdef extern from "kalmanac.h" nogil:
 
     ctypedef enum ka_code:
         KA_OK, KA_NO_MEMORY, KA_INTERRUPTED, KA_INFINITE_DATA, KA_OVERFLOW, KA_NO_INFORMATION_FORM
-        KA_BAD_COEFFICIENT, KA_OUT_OF_STEPS, KA_BAD_STATE
+        KA_BAD_COEFFICIENT, KA_OUT_OF_STEPS, KA_BAD_STATE, KA_NO_VARIANCE
 
     ctypedef struct ka_status:
         ka_code code

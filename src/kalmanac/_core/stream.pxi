@@ -96,9 +96,7 @@ cdef class StreamCore(Interruptible):
         else:
             status = core.stream_extend(self.stream, rows)
         self.busy = False
-        if self.cancelled:
-            error, self.interruption, self.cancelled = self.interruption, None, False
-            raise error
+        self.raise_if_cancelled()
         return status
 
     cdef int check(self, ka_status status) except -1:

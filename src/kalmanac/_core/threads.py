@@ -3,8 +3,9 @@
 import os
 import threading
 from collections.abc import Iterator
+from typing import Protocol
 
-from ._native import BLAS_SIZE, Job
+from ._native import BLAS_SIZE
 
 # Multiplications that repay the start of a thread.
 WORK_PER_THREAD = 2e6
@@ -12,6 +13,12 @@ WORK_PER_THREAD = 2e6
 PIECES_PER_THREAD = 8
 # Pieces are whole vectors of series, whatever the instruction set.
 ALIGNMENT = 16
+
+
+class Shareable(Protocol):
+    cancelled: bool
+
+    def run(self, begin: int, end: int) -> None: ...
 
 
 def usable_cores() -> int:
@@ -26,7 +33,7 @@ def threads_for(asked: int | None, steps: int, n: int, p: int) -> int:
     return asked or (1 if worth < 2 else min(usable_cores(), worth))
 
 
-def run_shared(job: Job, count: int, threads: int) -> None:
+def run_shared(job: Shareable, count: int, threads: int) -> None:
     """Run all `count` series. Of several failures, the first series' is raised."""
     threads = min(threads, count)
     if threads <= 1:

@@ -83,7 +83,11 @@ class Estimate(Moments):
         ``Cov(x[t+1], x[t])`` given all the data, from ``smooth(lag_one=True)``.
     rejected : ndarray of bool, shape (..., T), or None
         From `Stream.extend`: the rows that its gate turned away.
+    guarded : ndarray of bool, shape (T,), or None
+        From `AdaptiveFilter.extend`: the steps at which it had no sound estimates.
     """
+
+    guarded: Array | None = None
 
     def __init__(
         self,

@@ -115,7 +115,9 @@ class Problem:
         names = self.data.names
         return f"series {series}{'' if names is None else f' ({list(names)[series]!r})'}, step {step}"
 
-    def _check_holes(self, verb: str, target: str, first: int, of_gaps: bool) -> None:
+    def check_holes(self, verb: str = "loglike", target: str = "state", first: int = 0, of_gaps: bool = True) -> None:
+        if not self.holes:
+            return
         steps = np.arange(self.steps)[None, :, None]
         seen = np.pad(~np.isnan(self.data.padded()), ((0, 0), (0, self.ahead), (0, 0)))
         ends = self.data.lengths[:, None, None] if verb in ("loglike", "score") else self.steps
@@ -140,8 +142,7 @@ class Problem:
         check_choice("precision", precision, PRECISIONS)
         if threads is not None:
             threads = whole_number("threads", threads, 1)
-        if self.holes:
-            self._check_holes(verb, target, options.get("first", 0), of_gaps="white" not in out)
+        self.check_holes(verb, target, options.get("first", 0), of_gaps="white" not in out)
         layout, count = self.model._layout, self.series if series is None else series
         model = layout.circular if self.is_complex else layout.real
         arrays = (self.cells, self.data.starts, self.inputs, out)

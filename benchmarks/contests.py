@@ -1,0 +1,93 @@
+"""Time the methods beyond the Kalman filter beside what each is measured against, and print their table.
+
+python -m benchmarks.contests [WORD ...]
+
+A contest gives our call, the other call, and whether their results agree, or None where they answer different
+questions.
+"""
+
+import sys
+import warnings
+from functools import partial
+
+import numpy as np
+
+import kalmanac as ka
+from benchmarks.suite.problems import STREAMS, dense, feed
+from benchmarks.timing import best_time
+from tests.support.dense_minque import DenseMinque
+
+
+def close(ours, theirs):
+    return np.allclose(ours, theirs, rtol=1e-6, atol=1e-6 * np.abs(theirs).max())
+
+
+def minque_and_loglike(n, p, steps):
+    model, y = dense(n, p, steps, gaps=0.1)  # gaps keep the gain from freezing
+    return partial(ka.minque, model, y), partial(ka.loglike, model, y), None
+
+
+def minque_and_tenth(steps):
+    model, y = dense(2, 1, steps, gaps=0.1)
+    return partial(ka.minque, model, y), partial(ka.minque, model, y[: steps // 10]), None
+
+
+def minque_and_definition():
+    model, y = dense(2, 1, 2000)
+    Q, R = model.process_cov, model.obs_cov
+    return (
+        lambda: ka.minque(model, y).scales,
+        lambda: DenseMinque(y, model.transition, model.observation, [(Q, 0), (0, R)]).scales((Q, R)),
+        close,
+    )
+
+
+def updates(name, n, p):
+    model, y = dense(n, p, 5000)
+    return lambda: feed(STREAMS[name](model), y), lambda: feed(ka.Stream(model), y), None
+
+
+# (what, against what, contest, the most that ours may cost beside it)
+CONTESTS = [
+    *(
+        (f"`minque`, {n} × {p}", "`loglike`", partial(minque_and_loglike, n, p, 400_000 // n**2 + 100), 10)
+        for n, p in [(1, 1), (4, 2), (16, 4), (128, 16)]
+    ),
+    ("`minque`, 10⁷ steps", "10⁶ steps", partial(minque_and_tenth, 10**7), 11),
+    ("`minque`, 2,000 steps", "the dense definition", minque_and_definition, 1 / 1000),
+    *(
+        (f"`MinqueStream.update`, {n} × {p}", "`Stream.update`", partial(updates, "MinqueStream", n, p), 3)
+        for n, p in [(1, 1), (4, 2), (4, 4)]
+    ),
+    *(
+        (f"`AdaptiveFilter.update`, {n} × {n}", "`Stream.update`", partial(updates, "AdaptiveFilter", n, n), 3)
+        for n in (1, 4)
+    ),
+]
+
+
+def as_ratio(cost):
+    return f"{cost:.1f}" if cost >= 1 else f"1 / {1 / cost:,.{1 if cost > 0.01 else 0}f}"
+
+
+def print_contests(words=()):
+    print("\n| Job | Its ms | Against | Its ms | Our cost | Aim |\n| --- | --: | --- | --: | --: | --: |")
+    sound = True
+    for name, against, make, aim in CONTESTS:
+        if words and not any(word in name for word in words):
+            continue
+        *calls, agree = make()
+        (seconds, ours), (other, theirs) = map(best_time, calls)
+        same = agree is None or agree(ours, theirs)
+        sound &= same
+        cells = [name, f"{1e3 * seconds:.4g}", against + ("" if same else " (DIFFERS)"), f"{1e3 * other:.4g}"]
+        print(
+            f"| {' | '.join(cells)} | **{as_ratio(seconds / other)}** | {as_ratio(aim).removesuffix('.0')} |",
+            flush=True,
+        )
+    return sound
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    sys.exit(not print_contests(sys.argv[1:]))

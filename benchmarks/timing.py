@@ -1,0 +1,13 @@
+"""How the comparisons time a call."""
+
+import time
+
+
+def best_time(call, budget=0.6):
+    """The least seconds of the runs that fit the budget, and the result."""
+    times = []
+    while sum(times) < budget or (len(times) < 3 and sum(times) < 2):
+        start = time.perf_counter()
+        result = call()
+        times.append(time.perf_counter() - start)
+    return min(times), result

@@ -1,0 +1,130 @@
+# The compiled part of the recursions in private.h: whole series for a batch, and `update` for a stream.
+
+from cpython.mem cimport PyMem_Free, PyMem_Malloc
+
+METHODS = {"minque": KA_MINQUE, "lag moments": KA_LAG_MOMENTS, "adaptive": KA_ADAPTIVE}
+
+
+cdef class Recursion(Interruptible):
+    cdef ka_recursion *recursion
+    cdef ka_model *models
+    cdef object owners
+    cdef bint busy, heavy
+
+    def __dealloc__(self):
+        whole.recursion_close(self.recursion)
+        PyMem_Free(self.models)
+
+    def _open(self, method, list models, table=None, int64_t truths=0, double forgetting=1, int64_t most_steps=1 << 53):
+        """Once only."""
+        if self.models != NULL:
+            raise RuntimeError("it has been opened already")
+        self.owners = tuple(models), table
+        self.models = <ka_model *> PyMem_Malloc(len(models) * sizeof(ka_model))
+        if self.models == NULL:
+            raise MemoryError
+        for i, model in enumerate(models):
+            self.models[i] = (<Coefficients?> model).model
+        cdef ka_plan plan = ka_plan(
+            METHODS[method], self.models, len(models), truths, <const double *> address(table), forgetting, most_steps,
+            (<Coefficients> models[0]).gemm, ask_whether_to_stop, <void *> self,
+        )
+        self.recursion = whole.recursion_open(&plan)
+        if self.recursion == NULL:
+            raise_for(ka_status(KA_NO_MEMORY, 0, 0), None)
+        self.heavy = len(models) * (self.models.states + self.models.outputs) ** 3 > 100_000
+
+    cdef inline int check_ready(self) except -1:
+        if self.busy or self.recursion == NULL:
+            raise RuntimeError("the stream is in use by another thread" if self.busy else "the stream was never opened")
+
+    cdef int settle(self, ka_status status, describe_place) except -1:
+        self.busy = False
+        self.raise_if_cancelled()
+        if status.code != KA_OK:
+            raise_for(status, describe_place or (lambda series, step: f"step {step}"))
+
+    def update(self, row, u=None):
+        """update(row, u=None)
+
+        Take one row. If it is refused, the stream stays as it was.
+
+        Parameters
+        ----------
+        row : array_like, shape (p,)
+            NaN or None is missing.
+        u : array_like, shape (k,), optional
+            This row's inputs, where the model has any.
+        """
+        cdef double cells[MOST_LISTED]
+        cdef double inputs[MOST_LISTED]
+        cdef ka_feed feed
+        self.check_ready()
+        cdef int64_t k = self.models.inputs
+        memset(&feed, 0, sizeof(feed))
+        feed.data.cells = <const char *> plain_numbers(row, 0, self.models.outputs, cells, MOST_LISTED)
+        feed.data.per_cell, feed.data.steps = 8, 1
+        cdef bint plain = feed.data.cells != NULL and (u is None) == (k == 0) and not self.heavy
+        if plain and k:
+            feed.data.inputs.data = plain_numbers(u, 0, k, inputs, MOST_LISTED)
+            plain = feed.data.inputs.data != NULL and all_finite(feed.data.inputs.data, k)
+        if plain:
+            self.busy = True
+            self.settle(whole.recursion_take(self.recursion, &feed), None)
+        else:
+            self._update_in_python(row, u)
+
+    def _take(self, cells, inputs, reports=None):
+        """Go on with some rows, and write a report (rows, size) after each."""
+        cdef ka_feed feed = ka_feed(describe_data(cells, None, inputs), 0, False, <double *> address(reports))
+        cdef ka_status status
+        self.check_ready()
+        self.busy = True
+        with nogil:
+            status = whole.recursion_take(self.recursion, &feed)
+        self.settle(status, None)
+
+    def _run(self, cells, starts, inputs, int64_t begin, int64_t end, describe_place, last=None, reports=None):
+        """Take whole series, and write the last report (series, size) or all of them (series, steps, size)."""
+        cdef ka_feed feed = ka_feed(describe_data(cells, starts, inputs), 0, True, NULL)
+        cdef ka_status status = ka_status(KA_OK, 0, 0)
+        cdef double *finals = <double *> address(last)
+        cdef double *each = <double *> address(reports)
+        cdef int64_t i, size = self._report_size
+        self.busy = True
+        with nogil:
+            for i in range(begin, end):
+                feed.series = i
+                feed.reports = each + i * feed.data.steps * size if each != NULL else NULL
+                status = whole.recursion_take(self.recursion, &feed)
+                if status.code != KA_OK:
+                    break
+                if finals != NULL and whole.recursion_steps(self.recursion):
+                    whole.recursion_report(self.recursion, finals + i * size)
+        self.settle(status, describe_place)
+
+    @property
+    def steps(self):
+        """How many rows it has taken."""
+        self.check_ready()
+        return whole.recursion_steps(self.recursion)
+
+    @property
+    def _report_size(self):
+        self.check_ready()
+        return whole.recursion_report(self.recursion, NULL)
+
+    def _report(self):
+        report = np.zeros(self._report_size)
+        whole.recursion_report(self.recursion, <double *> address(report))
+        return report
+
+    def _save(self):
+        self.check_ready()
+        saved = np.zeros(whole.recursion_save(self.recursion, NULL))
+        whole.recursion_save(self.recursion, <double *> address(saved))
+        return saved
+
+    def _restore(self, saved):
+        self.check_ready()
+        self.settle(whole.recursion_restore(self.recursion, <const double *> address(saved), len(saved)), None)
