@@ -13,8 +13,9 @@ from functools import partial
 import numpy as np
 
 import kalmanac as ka
-from benchmarks.suite.problems import STREAMS, dense, feed
+from benchmarks.suite.problems import STREAMS, dense, feed, irregular
 from benchmarks.timing import best_time
+from kalmanac import processes
 from tests.support.dense_minque import DenseMinque
 
 
@@ -47,6 +48,28 @@ def updates(name, n, p):
     return lambda: feed(STREAMS[name](model), y), lambda: feed(ka.Stream(model), y), None
 
 
+def discretize_and_smooth():
+    process, times, y = irregular(processes.matern52(1, 3, 0.1) + processes.ornstein_uhlenbeck(1, 30))
+    return partial(ka.discretize, process, times), partial(ka.smooth, ka.discretize(process, times), y), None
+
+
+def matern_and_celerite(job):
+    from celerite2 import GaussianProcess, terms
+
+    _, times, y = irregular(processes.matern32(1, 3, 0.1))
+
+    def ours():
+        model = ka.discretize(processes.matern32(1, 3, 0.1), times)
+        return ka.loglike(model, y) if job == "loglike" else ka.smooth(model, y, cov=None).mean[:, 0]
+
+    def theirs():
+        process = GaussianProcess(terms.Matern32Term(sigma=1, rho=3, eps=1e-4))  # its term is exact as eps vanishes
+        process.compute(times, diag=0.1, check_sorted=False)
+        return process.log_likelihood(y) if job == "loglike" else process.predict(y)
+
+    return ours, theirs, close
+
+
 # (what, against what, contest, the most that ours may cost beside it)
 CONTESTS = [
     *(
@@ -63,6 +86,9 @@ CONTESTS = [
         (f"`AdaptiveFilter.update`, {n} × {n}", "`Stream.update`", partial(updates, "AdaptiveFilter", n, n), 3)
         for n in (1, 4)
     ),
+    ("`discretize`, 4 states, 10⁶ steps", "`smooth`", discretize_and_smooth, 5),
+    ("Matérn 3/2 at 10⁶ times, likelihood", "celerite2", partial(matern_and_celerite, "loglike"), 1),
+    ("Matérn 3/2 at 10⁶ times, mean", "celerite2", partial(matern_and_celerite, "mean"), 1),
 ]
 
 

@@ -1,4 +1,5 @@
 /* The entry points of the core, for the instruction set that this file is compiled for. */
+#include "continuous/flow.h"
 #include "methods/recursion.h"
 #include "stream/stream.h"
 #include "verbs/verbs.h"
@@ -36,4 +37,5 @@ const ka_whole_core KA_NAME(ka_core) = {
     recursion_save,
     recursion_restore,
     recursion_close,
+    flow_over,
 };

@@ -33,6 +33,13 @@ typedef struct {
     double *reports; /* optional: a report after each row */
 } ka_feed;
 
+/* Over a step h, with τ = rate h no more than `reach`, Φ = I + Σ powers[j] τ^(j+1) and W = Σ spreads[j] τ^(j+1). */
+typedef struct {
+    int64_t states, terms;
+    const double *powers, *spreads; /* (terms, n, n) */
+    double rate, reach;
+} ka_flow;
+
 typedef struct {
     ka_core core; /* first, so that what ka_available_core gives is one of these too */
 
@@ -45,6 +52,10 @@ typedef struct {
     int64_t (*recursion_save)(ka_recursion *r, double *out);
     ka_status (*recursion_restore)(ka_recursion *r, const double *saved, int64_t size);
     void (*recursion_close)(ka_recursion *r);
+
+    /* transitions and covs (count, n, n) = Φ and W */
+    ka_status (*flow_over)(const ka_flow *flow, int64_t count, const double *lengths, double *transitions,
+                           double *covs);
 } ka_whole_core;
 
 #endif

@@ -39,6 +39,12 @@ def seasonal(period, steps):
     return with_data(model, steps, None, 0, np.random.default_rng(0))
 
 
+def irregular(process, steps=10**6):
+    rng = np.random.default_rng(0)
+    times = np.cumsum(rng.exponential(1, steps))
+    return process, times, ka.simulate(process, times, rng=rng)[1][:, 0]
+
+
 def drawn_from(family, params, steps, series=None):
     return with_data(family.model(params).replace(prior=ka.Gaussian(0, 1)), steps, series, 0, np.random.default_rng(0))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 import kalmanac as ka
 
-from .problems import STREAMS, WORKLOADS, dense, feed, run
+from .problems import STREAMS, WORKLOADS, dense, feed, irregular, run
 
 
 class Workloads:
@@ -134,6 +134,29 @@ class Updates:
 
     def time_update(self, states, stream):
         feed(STREAMS[stream](self.model), self.y)
+
+
+class ContinuousTime:
+    def setup(self):
+        self.process, self.times, self.y = irregular(ka.processes.matern32(1, 3, 0.1))
+        self.lags = ka.autocovariance(dense(6, 1, 1)[0], 200)
+
+    def time_discretize(self):
+        ka.discretize(self.process, self.times)
+
+    def time_regression(self):
+        ka.smooth(self.process, self.y, times=self.times, cov=None)
+
+    def time_balanced(self):
+        ka.smooth(self.process, self.y[:10_000], times=self.times[:10_000], method="balanced")
+
+    def time_stream(self):
+        stream = ka.Stream(self.process)
+        for time, row in zip(self.times[:10_000], self.y, strict=False):
+            stream.update(row, time=time)
+
+    def time_approximate(self):
+        ka.approximate(self.lags, 4)
 
 
 def timeraw_import():

@@ -30,22 +30,28 @@ void window_open(window *w, arena *a, const ka_model *model, idx steps, bool pro
     }
 }
 
+INLINE void scatter_rows(double *out, idx size, weights in, idx step, idx cols, idx given, idx count)
+{
+    EACH (t, given)
+        EACH (j, cols) out[t * size + j] = in.at[t * step + j * in.across];
+    for (idx t = given; t < count; t++)
+        EACH (j, cols) out[t * size + j] = 0;
+}
+
 /* Copy `count` (rows, cols) matrices, which lie `step` apart, into as many stages. The first `given` are not zero. */
-static void scatter(const window *w, double *out, idx down, idx across, const double *in, idx step, idx rows, idx cols,
-                    idx given, idx count)
+static void scatter(const window *w, mat out, weights in, idx step, idx rows, idx cols, idx given, idx count)
 {
     idx size = stage_size(w->n, w->p);
-    if (count == 1 && given == 1) {
-        EACH (i, rows)
-            EACH (j, cols) out[i * down + j * across] = in[i * cols + j];
-        return;
-    }
-    EACH (i, rows)
-        EACH (j, cols) {
-            double *to = out + i * down + j * across;
-            EACH (t, given) to[t * size] = in[t * step + i * cols + j];
-            for (idx t = given; t < count; t++) to[t * size] = 0;
+    EACH (i, rows) {
+        weights own = {in.at ? in.at + i * in.down : NULL, 0, in.across, false};
+        switch (cols) {
+        case 1: scatter_rows(row(out, i), size, own, step, 1, given, count); break;
+        case 2: scatter_rows(row(out, i), size, own, step, 2, given, count); break;
+        case 3: scatter_rows(row(out, i), size, own, step, 3, given, count); break;
+        case 4: scatter_rows(row(out, i), size, own, step, 4, given, count); break;
+        default: scatter_rows(row(out, i), size, own, step, cols, given, count);
         }
+    }
 }
 
 /* Fill `count` slots, from step t on, with the matrices that vary in time, or else with those that do not. */
@@ -68,20 +74,17 @@ static void fill_stages(window *w, idx slot, idx count, idx t, bool varying)
     EACH (k, w->projects ? 2 : 5) {
         const ka_array *stack = parts[k].stack;
         if (!stack->data || (stack->per_step != 0) != varying) continue;
-        const double *in = entry(&w->source, stack, t);
-        idx given = varying ? most(0, least(count, stack->end - t)) : count;
-        mat to = parts[k].as_is, turned = parts[k].turned;
-        scatter(w, to.at, to.stride, 1, in, stack->per_step, parts[k].rows, parts[k].cols, given, count);
-        if (turned.at)
-            scatter(w, turned.at, 1, turned.stride, in, stack->per_step, parts[k].rows, parts[k].cols, given, count);
+        idx rows = parts[k].rows, cols = parts[k].cols, given = varying ? most(0, least(count, stack->end - t)) : count;
+        mat in = {(double *)entry(&w->source, stack, t), cols};
+        scatter(w, parts[k].as_is, plain(in), stack->per_step, rows, cols, given, count);
+        if (parts[k].turned.at) scatter(w, parts[k].turned, transposed(in), stack->per_step, cols, rows, given, count);
     }
-    if (varying && !w->noise_varies) return;
-    EACH (j, n + p)
-        EACH (i, count) {
-            double *variance = &AT(s.noise, j, j) + i * size;
-            if (w->projects && j >= n) *variance = 1;
-            s.noise_var[i * size + j] = *variance;
-        }
+    if (w->projects && !varying)
+        EACH (i, count)
+            EACH (j, p) (&AT(s.noise, n + j, n + j))[i * size] = 1;
+    if (!varying || w->noise_varies)
+        scatter(w, one_row(s.noise_var), (weights){s.noise.at, 0, s.noise.stride + 1, false}, size, 1, n + p, count,
+                count);
 }
 
 static void fill_projected(window *w, idx slot, const projection *pr)

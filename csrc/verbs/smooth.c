@@ -28,6 +28,10 @@ static idx fast_window(smoother *s, engine *e, idx first, idx end)
     idx alarm = e->fast.backward(&e->fast, w, first - w->first, end - w->first, &out);
     if (alarm >= 0) return w->first + alarm;
     if (s->tape.in_place && !e->fast.has_floor) return -1;
+    if (job->target == KA_STATE && !job->out.cov && !job->out.var) {
+        copy_exactly((end - first) * n, share_of(e, job->out.mean, job->steps * n) + first * n, out.mean);
+        return -1;
+    }
     for (idx k = end - first - 1; k >= 0; k--) {
         const double *cov = job->out.cov || job->out.var ? out.cov + k * n * n : NULL;
         if (!report_state(&e->report, first + k, first + k, out.mean + k * n, cov, &e->fast)) return first + k;

@@ -2,13 +2,14 @@
 
 #include <stdlib.h>
 
-/* The score has no output to measure its memory against, so it may spend more to run forward only once. */
-enum { BLOCK_DOUBLES = 1 << 16, SCORE_BLOCK_DOUBLES = 1 << 25 };
+/* The score has no output to measure its memory against, and a transition for each step is itself as large as the tape.
+ * Both may spend more to run forward only once. */
+enum { BLOCK_DOUBLES = 1 << 16, LARGE_BLOCK_DOUBLES = 1 << 25 };
 
 bool tape_open(tape *tp, engine *e, bool in_place)
 {
     idx n = e->n, steps = most(1, e->job->steps);
-    idx room = e->job->verb == KA_SCORE ? SCORE_BLOCK_DOUBLES : BLOCK_DOUBLES;
+    idx room = e->job->verb == KA_SCORE || e->job->model.transition.per_step ? LARGE_BLOCK_DOUBLES : BLOCK_DOUBLES;
     idx block = in_place ? steps : least(steps, most(room / (n * n + n), (idx)sqrt((double)steps) + 1));
     *tp = (tape){.block = block, .blocks = (steps + block - 1) / block, .in_place = in_place};
     if (!in_place) {

@@ -210,3 +210,14 @@ def broken(q):
 def test_bad_input_names_its_cause(family, y, message):
     with pytest.raises(ValueError, match=message):
         ka.fit(family, y)
+
+
+def test_a_variance_of_zero_that_has_no_model_is_not_settled_on():
+    y = np.random.default_rng(0).normal(0, 2, 50)
+
+    def build(precision):
+        return ka.Model(transition=0, observation=1, process_cov=0, obs_cov=1 / precision, prior=ka.Gaussian(0, 0))
+
+    assert ka.fit(ka.Family(build, precision=ka.positive(1)), y).params["precision"] == pytest.approx(
+        1 / np.mean(y**2), 1e-4
+    )

@@ -41,8 +41,8 @@ def by_definition(y, C, forgetting=1.0):
 
 def system(n, p, steps, seed=0, gaps=0.03):
     rng = np.random.default_rng(seed)
-    C = np.eye(n) if p is None else np.eye(p, n) + 0.3 * rng.standard_normal((p, n))
-    A, R = 0.9 * np.linalg.qr(rng.standard_normal((n, n)))[0], n * np.eye(len(C)) + 0.3
+    C = np.eye(n) if p is None else np.eye(p, n) + 0.3 / n * rng.standard_normal((p, n))
+    A, R = 0.9 * np.linalg.qr(rng.standard_normal((n, n)))[0], 2 * np.eye(len(C)) + 0.3
     model = ka.Model(transition=A, observation=C, process_cov=2, obs_cov=R, prior="stationary")
     y = ka.simulate(model, steps, rng=rng)[1]
     y[rng.random(y.shape) < gaps / len(C)] = np.nan

@@ -112,3 +112,9 @@ def rotation(angle):
 
 def local_level(**changes):
     return ka.Model(**{"transition": 1, "observation": 1, "process_cov": 0.5, "obs_cov": 2} | changes)
+
+
+# Georgiou and Lindquist's
+OSCILLATOR = ka.ContinuousModel(
+    drift=[[0, 1], [-0.3, -0.7]], observation=[1, 0], process_cov=[0, 1], obs_cov=1, prior="stationary"
+)

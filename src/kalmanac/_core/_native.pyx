@@ -209,3 +209,4 @@ cdef class Job(Interruptible):
 
 include "stream.pxi"
 include "recursion.pxi"
+include "flow.pxi"

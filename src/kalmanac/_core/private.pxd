@@ -26,7 +26,14 @@ cdef extern from "private.h" nogil:
         bint restarts
         double *reports
 
+    ctypedef struct ka_flow:
+        int64_t states, terms
+        const double *powers
+        const double *spreads
+        double rate, reach
+
     ctypedef struct ka_whole_core:
+        ka_status (*flow_over)(const ka_flow *, int64_t, const double *, double *, double *) noexcept nogil
         ka_recursion *(*recursion_open)(const ka_plan *plan) noexcept nogil
         ka_status (*recursion_take)(ka_recursion *r, const ka_feed *feed) noexcept nogil
         int64_t (*recursion_steps)(const ka_recursion *r) noexcept nogil

@@ -16,6 +16,10 @@ class OtherModel(ABC):
     def _serve(self, verb: Callable[..., Any], *args: Any, **options: Any) -> Any:
         """Answer a call of `verb`, which is its version for a Model, or raise a TypeError."""
 
+    def _stream_type(self) -> type:
+        """What `Stream` makes of it."""
+        raise TypeError(f"a Stream cannot run a {type(self).__name__}")
+
 
 def verb(
     function: Callable[Concatenate[Model, Arguments], Result],

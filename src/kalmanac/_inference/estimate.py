@@ -21,6 +21,7 @@ class Origin:
     data: Data
     target: str
     first: int  # the step of its first row
+    labels: Any = None  # of its rows, where they are not the data's
 
 
 class Moments:
@@ -118,6 +119,8 @@ class Estimate(Moments):
 
         For a list of pandas series whose dates differ it is a list, with an index for each.
         """
+        if self._origin.labels is not None:
+            return self._origin.labels
         index, first = self._origin.data.index, self._origin.first
         end = first + self.mean.shape[-2]
         if index is None:

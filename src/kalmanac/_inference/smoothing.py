@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from .._arrays import Array, as_numbers, check_choice, whole_number
 from .._model.model import Model
 from .._model.shapes import counted
+from .balanced import smooth_balanced
 from .dispatch import verb
 from .estimate import Estimate, Origin
 from .problem import Problem
@@ -40,19 +41,25 @@ def smooth(
         Use only the data up to ``y[t + lag]``. The cost of a step does not depend on the lag.
     lag_one : bool
         Also give ``Cov(x[t+1], x[t])``, as ``.lag_one_cov`` of shape (..., T - 1, n, n).
-    method : {None, "rts", "two-filter"}
+    method : {None, "rts", "two-filter", "balanced"}
         All give the same answer. The default is the fastest. "rts" is the Rauch-Tung-Striebel recursion, and
         "two-filter" joins the filter with `backward`; both work with square roots, whatever the `precision`.
+        "balanced" joins the filter with that of the `reverse` model. It estimates states only, and needs their
+        covariance before any data to be finite and positive definite.
 
     Returns
     -------
     Estimate
         With means of shape (..., T, n), or (..., T, p) for quantities of the outputs.
     """
-    check_choice("method", method, (None, "rts", "two-filter"))
+    check_choice("method", method, (None, "rts", "two-filter", "balanced"))
     if lag_one and of != "state":
         raise ValueError(f'lag_one=True gives covariances of states, so it needs of="state", not {of!r}')
     problem = Problem(model, y, u)
+    if method == "balanced":
+        if lag_one or lag is not None:
+            raise ValueError('method="balanced" cannot be combined with lag or lag_one')
+        return smooth_balanced(problem, of, cov, precision, threads)
     if lag is not None:
         lag = whole_number("lag", lag)
         if lag_one or method == "two-filter":

@@ -99,7 +99,8 @@ class Family(Fittable):
         except Exception as error:
             raise BuildError(f"build raised {error!r} at {params}") from error
         if not isinstance(model, Model):
-            raise TypeError(f"build must return a Model, not a {type(model).__name__}")
+            hint = ": return ka.discretize(model, times)" if hasattr(model, "drift") else ""
+            raise TypeError(f"build must return a Model, not a {type(model).__name__}{hint}")
         return model
 
     def _model(self, values: Array) -> Model:

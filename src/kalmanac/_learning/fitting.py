@@ -27,7 +27,7 @@ def _settle_on_zeros(search: Search, best: Ascent) -> None:
         trials = best.points[rows]
         trials[:, i] = 0
         values = search.loglikes(trials, best.problems[rows])
-        kept = values >= best.values[rows] - 1e-9 - 1e-13 * np.abs(values)
+        kept = values >= best.values[rows] - 1e-9 - 1e-13 * np.abs(best.values[rows])
         best.points[rows[kept]], best.values[rows[kept]] = trials[kept], values[kept]
 
 

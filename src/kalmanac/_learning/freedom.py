@@ -22,12 +22,7 @@ SIDES = (
 
 
 def value_of(model: Model, name: str) -> Array:
-    """A constant coefficient or part of the prior; zeros where the model has none."""
-    layout = model._layout
-    if name in layout.stacks:
-        return layout.stacks[name][0, 0]
-    sizes = {"n": layout.states, "p": layout.outputs, "k": layout.inputs}
-    return np.zeros([sizes[axis] for axis in AXES[name]])
+    return model._layout.constant(name)
 
 
 def with_sound_values(model: Model, values: dict[str, Array]) -> Model:

@@ -28,16 +28,16 @@ def tolerance_for(given: Array) -> float:
     return max(TOLERANCE, 8 * float(np.finfo(given.dtype).eps)) if given.dtype.kind in "fc" else TOLERANCE
 
 
-def _correlations(cov: Array) -> Array:
+def correlations(cov: Array) -> Array:
     std = np.sqrt(np.abs(variances(cov)))
     std[std == 0] = 1
     return np.asarray(cov / std[..., None] / std[..., None, :])
 
 
-def _exceeds(correlations: Array, bound: float) -> bool:
+def _exceeds(scaled: Array, bound: float) -> bool:
     """Whether all eigenvalues do. A factorisation is much quicker than finding them."""
     try:
-        np.linalg.cholesky(correlations - bound * np.eye(correlations.shape[-1]))
+        np.linalg.cholesky(scaled - bound * np.eye(scaled.shape[-1]))
     except np.linalg.LinAlgError:
         return False
     return True
@@ -53,8 +53,8 @@ def checked_covariance(name: str, cov: Array, tolerance: float = TOLERANCE, lead
     diagonal = variances(cov)
     bad = (diagonal < 0).any(-1)
     if not is_diagonal(cov) or cov.dtype.kind == "c":
-        correlations = _correlations(cov)
-        skew = np.abs(correlations - adjoint(correlations)) > 10 * tolerance
+        scaled = correlations(cov)
+        skew = np.abs(scaled - adjoint(scaled)) > 10 * tolerance
         if skew.any():
             (where, matrix), (i, j) = entry(skew.any((-1, -2))), first_true(skew)[-2:]
             kind = "Hermitian" if cov.dtype.kind == "c" else "symmetric"
@@ -63,8 +63,8 @@ def checked_covariance(name: str, cov: Array, tolerance: float = TOLERANCE, lead
             )
         cov = cov / 2 + adjoint(cov) / 2
         bad = bad | ((diagonal == 0)[..., None] & (cov != 0)).any((-1, -2))
-        if not _exceeds(correlations, -tolerance):
-            bad = bad | ~(np.linalg.eigvalsh(correlations)[..., 0] >= -tolerance)
+        if not _exceeds(scaled, -tolerance):
+            bad = bad | ~(np.linalg.eigvalsh(scaled)[..., 0] >= -tolerance)
     if bad.any():
         where, matrix = entry(bad)
         smallest = np.linalg.eigvalsh(matrix)[0]
@@ -73,4 +73,23 @@ def checked_covariance(name: str, cov: Array, tolerance: float = TOLERANCE, lead
 
 
 def may_be_singular(cov: Array) -> bool:
-    return not variances(cov).all() or not (is_diagonal(cov) or _exceeds(_correlations(cov), SINGULAR))
+    return not variances(cov).all() or not (is_diagonal(cov) or _exceeds(correlations(cov), SINGULAR))
+
+
+def root_of(cov: Array) -> Array:
+    """A square G with G G' = cov, found in the variables' own units. Eigenvalues up to rounding count as zero."""
+    sizes, axes = np.linalg.eigh(correlations(cov))
+    sizes[sizes < 4 * cov.shape[-1] * np.finfo(float).eps] = 0
+    return np.sqrt(np.abs(variances(cov)))[..., None] * axes * np.sqrt(sizes)[..., None, :]
+
+
+def narrow_root(cov: Array) -> Array:
+    """Of one matrix, with as many columns as its rank."""
+    root = root_of(cov)[:, ::-1]
+    return root[:, root.any(0)]
+
+
+def joint_cov(Q: Array, S: Array, R: Array) -> Array:
+    leading = np.broadcast_shapes(Q.shape[:-2], S.shape[:-2], R.shape[:-2])
+    Q, S, R = (np.broadcast_to(part, leading + part.shape[-2:]) for part in (Q, S, R))
+    return np.block([[Q, S], [adjoint(S), R]])

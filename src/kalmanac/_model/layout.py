@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import Array, compact, first_true, subscript
 from .._core._native import Coefficients
 from .circular import real_stack
-from .covariance import adjoint, checked_covariance, is_diagonal, may_be_singular
+from .covariance import checked_covariance, is_diagonal, joint_cov, may_be_singular
 from .prior import Gaussian, expand_prior
 from .shapes import AXES, STATE_SIDE, as_stack
 from .stationary import stationary_moments
@@ -75,14 +75,18 @@ class Layout:
         if self.series in (None, 1):
             self.series, self.series_named_by = count, name
 
-    def _add(self, name: str, array: Array) -> None:
+    def _measure(self, name: str, array: Array) -> Array:
+        """Note its series and steps, and return its stack."""
         own_axes = len(AXES[name])
         stack = as_stack(array, own_axes)
         if array.ndim == stack.ndim:
             self._count_series(name, len(stack))
         if stack.shape[1] != 1:
             self.lengths[name] = stack.shape[1]
-        stack = compact(stack, keep=own_axes)
+        return compact(stack, keep=own_axes)
+
+    def _add(self, name: str, array: Array) -> None:
+        stack = self._measure(name, array)
         finite = np.isfinite(stack)
         if not finite.all():
             if stack.shape[:2] == (1, 1) or (name in STATE_SIDE and stack.shape[1] == 1):
@@ -103,9 +107,7 @@ class Layout:
         for mask in masks:
             S = np.where(mask[:, :steps, None], 0, S)
         name = "cross_cov is too large for process_cov and obs_cov: their joint covariance"
-        checked_covariance(
-            name, np.block([[Q, S], [adjoint(S), R]]), tolerance, 2 if leading[0] > 1 else int(steps > 1)
-        )
+        checked_covariance(name, joint_cov(Q, S, R), tolerance, 2 if leading[0] > 1 else int(steps > 1))
         if masks or parts[0].shape[1] != 1:  # it must vanish, and end, where the variances do
             self.stacks["cross_cov"] = S
 
@@ -129,6 +131,23 @@ class Layout:
         twin.__dict__ = {name: value for name, value in self.__dict__.items() if name not in ("real", "circular")}
         twin.stacks = self.stacks | stacks
         return twin
+
+    def with_trusted(self, arrays: dict[str, Array]) -> "Layout":
+        """With other coefficients on the state side, which need no checks."""
+        twin = self.with_stacks({})
+        twin.lengths = dict(self.lengths)
+        for name, array in arrays.items():
+            twin.stacks[name] = stack = twin._measure(name, array)
+            twin.same_matrices &= len(stack) == 1
+            twin.is_complex |= stack.dtype.kind == "c"
+        return twin
+
+    def constant(self, name: str) -> Array:
+        """A constant coefficient or part of the prior; zeros where the model has none."""
+        if name in self.stacks:
+            return self.stacks[name][0, 0]
+        sizes = {"n": self.states, "p": self.outputs, "k": self.inputs}
+        return np.zeros([sizes[axis] for axis in AXES[name]])
 
     def gaussian_prior(self, series: slice = slice(None)) -> Gaussian:
         """The prior in full, whatever name it was given by."""

@@ -140,11 +140,18 @@ class Model:
 
     def _with_stacks(self, **stacks: Array) -> "Model":
         """A twin for the core's use, with other stacks in its layout. Its attributes keep the old values."""
+        return self._twin(_layout=self._layout.with_stacks(stacks))
+
+    def _with_trusted(self, **arrays: Array) -> "Model":
+        """With a transition, process_cov or state_offset that is valid by construction, and that nobody else holds."""
+        for array in arrays.values():
+            array.flags.writeable = False
+        return self._twin(**arrays, _layout=self._layout.with_trusted(arrays))
+
+    def _twin(self, **fields: Any) -> "Model":
         twin = object.__new__(Model)
         for name in self.__slots__:
-            object.__setattr__(
-                twin, name, self._layout.with_stacks(stacks) if name == "_layout" else getattr(self, name)
-            )
+            object.__setattr__(twin, name, fields[name] if name in fields else getattr(self, name))
         return twin
 
     def _prior_alone(self) -> "Model":

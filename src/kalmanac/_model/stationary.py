@@ -7,6 +7,7 @@ from .covariance import adjoint, variances
 
 # Rounding can put a unit root this far inside the circle.
 MARGIN = 1e-12
+STATIONARY_PRIOR = 'prior="stationary"'
 
 
 def noise_scales(transition: Array, process_cov: Array) -> Array:
@@ -31,7 +32,7 @@ def stationary_cov(transition: Array, process_cov: Array) -> Array:
     return cov
 
 
-def stationary_moments(stacks: dict[str, Array]) -> tuple[Array, Array]:
+def stationary_moments(stacks: dict[str, Array], who: str = STATIONARY_PRIOR) -> tuple[Array, Array]:
     """The mean (N, n) and covariance (N, n, n), from coefficients with series and time axes. N may be 1."""
     for name in ("transition", "process_cov", "state_offset"):
         if name in stacks and stacks[name].shape[1] != 1:
@@ -42,9 +43,10 @@ def stationary_moments(stacks: dict[str, Array]) -> tuple[Array, Array]:
     radii = np.abs(np.linalg.eigvals(stacks["transition"][:, 0])).max(-1)
     if (radii >= 1 - MARGIN).any():
         which = f" of series {np.argmax(radii)}" if len(radii) > 1 else ""
+        advice = ': use prior="diffuse", or mark the states that are not stationary as diffuse'
         raise ValueError(
-            f'prior="stationary" needs a stable transition, but the transition{which} has an eigenvalue of modulus '
-            f'{radii.max():.6g}: use prior="diffuse", or mark the states that are not stationary as diffuse'
+            f"{who} needs a stable transition, but the transition{which} has an eigenvalue of modulus "
+            f"{radii.max():.6g}{advice if who == STATIONARY_PRIOR else ''}"
         )
     n = transitions.shape[-1]
     offsets = stacks["state_offset"][:, 0] if "state_offset" in stacks else np.zeros((1, n))

@@ -27,18 +27,6 @@ DAMAGE = (
 )  # fmt: skip
 
 
-def _read_stream(model: Model, settings: dict[str, Any], file: Container) -> Stream:
-    memory = file.read("memory")
-    series = 1 if settings["series"] is None else whole_number("series", settings["series"], 1)
-    if (series if settings["series"] else model._layout.series or 1) * (
-        1 + whole_number("lag", settings["lag"])
-    ) * model.n_states**2 > memory.size:
-        raise ValueError("its stream's memory is too small for its series and lag")
-    if memory.ndim != 1 or memory.dtype != float:
-        raise ValueError("its stream's memory is not a vector of floats")
-    return resume(model, settings, memory)
-
-
 def _describe(value: Any, arrays: dict[str, Array]) -> dict[str, Any]:
     if (kind := kind_of(value)) is not None:
         return {"kind": kind, "value": describe_value("value", value, arrays)}
@@ -107,6 +95,6 @@ def load(path: str | os.PathLike[str]) -> Any:
             model = read_model(header["model"], file)
             if header["kind"] == "fit":
                 return read_fit(model, header["fit"], file)
-            return model if header["kind"] == "model" else _read_stream(model, header["stream"], file)
+            return model if header["kind"] == "model" else resume(model, header["stream"], file.read("memory"))
         except DAMAGE as error:
             raise ValueError(f"{name} {problem}: {error}") from None

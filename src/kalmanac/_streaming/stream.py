@@ -1,6 +1,6 @@
 """A filter that takes its rows as they come."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from .._arrays import Array, as_numbers, check_choice, whole_number
 from .._core._native import PRECISIONS, StreamCore
 from .._inference import forward
 from .._inference.data import Data, read_data
+from .._inference.dispatch import OtherModel
 from .._inference.estimate import Estimate, Moments, Origin
 from .._inference.labels import check_dates
 from .._inference.memory import allocate
@@ -28,7 +29,8 @@ class Stream(StreamCore):
 
     Parameters
     ----------
-    model : Model
+    model : Model, ContinuousModel or SwitchingModel
+        With a ContinuousModel, `update` takes ``time=``, `extend` takes ``times=``, and `forecast` takes times.
     lag : int
         Also estimate the state this many rows back, as `lagged`. The memory grows with it, and the time does not.
     gate : float, optional
@@ -38,6 +40,10 @@ class Stream(StreamCore):
     precision : {"auto", "fast", "careful"}
         As for `filter`.
     """
+
+    def __new__(cls, model: Any = None, *args: Any, **options: Any) -> Any:
+        kind: Any = model._stream_type() if cls is Stream and isinstance(model, OtherModel) else cls
+        return StreamCore.__new__(kind) if issubclass(kind, cls) else kind(model, *args, **options)
 
     def __init__(
         self,
@@ -258,9 +264,13 @@ class Stream(StreamCore):
                 raise ValueError(
                     f"{name} has {length} steps, but the stream's {first} and the forecast's {steps} need {end}"
                 )
+        return self._ahead(self._model._part(slice(None), slice(first, end)), steps, u, of, cov)
+
+    def _ahead(self, model: Model, steps: int, u: Any, of: str, cov: str | None) -> Estimate:
+        """By a model whose step 0 comes after the last row."""
         shape = (self._count or 1, 0, self._model.n_outputs)
-        nothing = Data(np.empty(shape, complex if self._is_complex else float), self._count, offsets=(0, first))
-        problem = Problem(self._model._part(slice(None), slice(first, end)), nothing, u, steps)
+        nothing = Data(np.empty(shape, complex if self._is_complex else float), self._count, offsets=(0, self.steps))
+        problem = Problem(model, nothing, u, steps)
         if problem.count != self._count or problem.is_complex != self._is_complex:
             raise ValueError("u must be for the stream's own series, and real if the stream is")
         return estimate(problem, "predict", of, cov, self._precision, None, start=self._state())
@@ -274,6 +284,21 @@ class Stream(StreamCore):
             "complex": self._is_complex,
         }
 
+    @classmethod
+    def _resume(cls, model: Any, settings: dict[str, Any], saved: Array) -> Self:
+        series = 1 if settings["series"] is None else whole_number("series", settings["series"], 1)
+        if series * (1 + whole_number("lag", settings["lag"])) * model.n_states**2 > saved.size:
+            raise ValueError("its stream's memory is too small for its series and lag")
+        if saved.ndim != 1 or saved.dtype != float:
+            raise ValueError("its stream's memory is not a vector of floats")
+        stream = cls(
+            model, settings["lag"], settings["gate"], series=settings["series"], precision=settings["precision"]
+        )
+        if settings["complex"] and not stream._is_complex:
+            stream._reopen(stream._count, True)
+        stream._restore(np.ascontiguousarray(saved))
+        return stream
+
     def __reduce__(self) -> tuple[Any, ...]:
         return resume, (self._model, self._settings(), self._save())
 
@@ -282,10 +307,4 @@ class Stream(StreamCore):
 
 
 def resume(model: Model, settings: dict[str, Any], saved: Array) -> Stream:
-    stream = Stream(
-        model, settings["lag"], settings["gate"], series=settings["series"], precision=settings["precision"]
-    )
-    if settings["complex"] and not stream._is_complex:
-        stream._reopen(stream._count, True)
-    stream._restore(np.ascontiguousarray(saved, float))
-    return stream
+    return Stream._resume(model, settings, saved)

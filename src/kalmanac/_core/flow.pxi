@@ -1,0 +1,33 @@
+# Discretisation.
+
+
+cdef class FlowCore:
+    cdef ka_flow flow
+    cdef object owners
+
+    def _open(self, powers, spreads, double rate, double reach):
+        """The coefficients (terms, n, n) of the two series, as private.h has them."""
+        self.owners = powers, spreads
+        self.flow = ka_flow(
+            powers.shape[1], len(powers), <const double *> address(powers), <const double *> address(spreads), rate, reach
+        )
+
+    def _fill(self, lengths, transitions, covs):
+        """From contiguous arrays. Returns the first step that overflows, or -1."""
+        cdef const double *given = <const double *> address(lengths)
+        cdef double *out = <double *> address(transitions)
+        cdef double *spread = <double *> address(covs)
+        cdef int64_t first = 0, count = lengths.size, n = self.flow.states, piece = 8 + 8 * (200_000 // (n * n * n))
+        cdef ka_status status
+        while first < count:
+            with nogil:
+                status = whole.flow_over(
+                    &self.flow, min(piece, count - first), given + first, out + first * n * n, spread + first * n * n
+                )
+            if status.code == KA_OVERFLOW:
+                return first + status.step
+            if status.code != KA_OK:
+                raise_for(status, None)
+            PyErr_CheckSignals()
+            first += piece
+        return -1
