@@ -23,5 +23,8 @@ install_data('src/kalmanac/_core/c_api.pxd', install_dir: package / 'include', r
 install_subdir(
   'src/kalmanac',
   install_dir: python.get_install_dir(),
-  exclude_files: ['_core/_native.pyx', '_core/c_api.pxd', '_core/private.pxd', '_core/stream.pxi', '_core/recursion.pxi', '_core/flow.pxi'],
+  exclude_files: [
+    '_core/_native.pyx', '_core/c_api.pxd', '_core/private.pxd',
+    '_core/beyond.pxi', '_core/flow.pxi', '_core/recursion.pxi', '_core/stream.pxi',
+  ],
 )

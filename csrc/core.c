@@ -1,7 +1,10 @@
 /* The entry points of the core, for the instruction set that this file is compiled for. */
+#include "beyond/blend.h"
+#include "beyond/chain.h"
 #include "continuous/flow.h"
 #include "methods/recursion.h"
 #include "stream/stream.h"
+#include "switching/switching.h"
 #include "verbs/verbs.h"
 
 static ka_status run(const ka_job *job, int64_t begin, int64_t end)
@@ -38,4 +41,7 @@ const ka_whole_core KA_NAME(ka_core) = {
     recursion_restore,
     recursion_close,
     flow_over,
+    switching_solve,
+    chain_pass,
+    blend_components,
 };

@@ -3,6 +3,7 @@ headers = include_directories('.', 'include')
 sources = files(
   'arena.c', 'core.c',
   'adaptive/adaptive.c', 'adaptive/fixed.c',
+  'beyond/blend.c', 'beyond/chain.c',
   'careful/belief.c', 'careful/careful.c', 'careful/evidence.c', 'careful/flat.c', 'careful/link.c',
   'continuous/flow.c',
   'fast/fast.c', 'fast/fixed_backward.c', 'fast/fixed_forward.c', 'fast/fixed_score.c',
@@ -12,6 +13,7 @@ sources = files(
   'methods/recursion.c',
   'minque/fixed.c', 'minque/minque.c', 'minque/opening.c', 'minque/sandwich.c',
   'stream/record.c', 'stream/stream.c',
+  'switching/backward.c', 'switching/forward.c', 'switching/regime.c', 'switching/summary.c',
   'verbs/many.c', 'verbs/segment.c', 'verbs/engine.c', 'verbs/filter.c', 'verbs/information.c', 'verbs/lag.c', 'verbs/posterior.c', 'verbs/queue.c',
   'verbs/report.c', 'verbs/sample.c', 'verbs/score.c', 'verbs/simulate.c', 'verbs/smooth.c', 'verbs/tape.c',
 )

@@ -11,7 +11,9 @@ typedef enum {
     KA_MINQUE,      /* models: the weights, the components, and then the `truths`. table: optional, a positive
                        definite matrix of which each R is a multiple */
     KA_LAG_MOMENTS, /* models: one, for its sizes. table: the basis [C N] and its inverse, or NULL */
-    KA_ADAPTIVE     /* the same, with the filter */
+    KA_ADAPTIVE,    /* the same, with the filter */
+    KA_IMM,         /* models: the regimes. table: the switch matrix, and then the first regime's chances */
+    KA_KIM          /* the same */
 } ka_method;
 
 typedef struct {
@@ -20,6 +22,7 @@ typedef struct {
     int64_t count, truths;
     const double *table;
     double forgetting;
+    bool late;          /* all regimes observe alike */
     int64_t most_steps; /* that the models' stacks cover */
     ka_gemm *gemm;
     int (*interrupted)(void *);
@@ -40,6 +43,63 @@ typedef struct {
     double rate, reach;
 } ka_flow;
 
+typedef enum {
+    KA_REGIMES_LOGLIKE,
+    KA_REGIMES_PREDICT,
+    KA_REGIMES_FILTER,
+    KA_REGIMES_SMOOTH, /* this and the next need a feed that restarts */
+    KA_REGIMES_VITERBI
+} ka_regime_verb;
+
+/* One series under K regimes. NULL means not wanted. The target has q entries. */
+typedef struct {
+    ka_regime_verb verb;
+    ka_target target;               /* not a noise */
+    int64_t first;                  /* the first of the feed's rows that KA_REGIMES_PREDICT reports */
+    double *loglike, *step_loglike; /* (), (rows) */
+    double *mean, *regimes;         /* (rows, q), (rows, K): both or neither */
+    double *cov, *var;              /* (rows, q, q), (rows, q) */
+    double *parts;                  /* (rows, K, 1 + 2 q) each Gaussian's weight, means and variances */
+    int64_t *path;                  /* (rows) */
+    /* For EM, all or none. With ζ = (w, v, (x, u) - centre, 1), of z entries, the sums are of E ζζ' in each regime:
+     * over its moves, without v, and over its rows, without w. */
+    double *sums, *centre;      /* (K, 2, z, z), (n + k) */
+    double *switches, *initial; /* (K, K), which must start as zeros, and (K): expected counts */
+} ka_regime_job;
+
+/* The factor in the matrices of a chain, unless they are logarithms. */
+#define KA_LIFT 0x1p500
+
+/* A Markov chain on G states. The stride is a multiple of 8. */
+typedef struct {
+    int64_t size, stride;
+    const double *forth;    /* (G, stride) the chances of going from each state */
+    const double *back;     /* (G + 1, stride) its transpose, and a row for a state that all lead to */
+    double *carried, *work; /* (stride) the prediction for the next row; room */
+} ka_chain;
+
+/* What a pass does to `rows` (steps, G) and `each` (steps). Those that go backwards read one more step. */
+typedef enum {
+    KA_CHAIN_FILTER,   /* likelihoods of at most 1 become filtered chances; each = the row's likelihood */
+    KA_CHAIN_SMOOTH,   /* those become smoothed */
+    KA_CHAIN_DRAW,     /* each goes from uniform numbers to a path drawn by the filtered chances */
+    KA_CHAIN_MAXIMISE, /* in logarithms: likelihoods become the worth of the best path to each state */
+    KA_CHAIN_RETRACE   /* each = the best path */
+} ka_chain_pass;
+
+/* Component k of a mixture has the prior mean of a reference plus Σ shifts[i, k] b[i], for r vectors b. */
+typedef struct {
+    int64_t count, rank, steps, cells, size; /* K, a multiple of 8; r; T; p, or 0 to keep the weights; q */
+    bool predicts;                           /* a row's weights are those before it */
+    const double *shifts;                    /* (r, K) */
+    const double *white, *effects;           /* (T, p) the reference's standardised errors; (r, T, p) what b adds */
+    const double *reach;                     /* (r, T, q) what b adds to the estimate */
+    double *log_weights;                     /* (K) updated */
+    double *weights;                         /* optional: (T, K) */
+    double *mean, *cov, *var;                /* optional: the reference's estimate, which becomes the mixture's */
+    double *work;                            /* (r + 2) (K + r) */
+} ka_blend;
+
 typedef struct {
     ka_core core; /* first, so that what ka_available_core gives is one of these too */
 
@@ -56,6 +116,11 @@ typedef struct {
     /* transitions and covs (count, n, n) = Φ and W */
     ka_status (*flow_over)(const ka_flow *flow, int64_t count, const double *lengths, double *transitions,
                            double *covs);
+
+    ka_status (*switching_solve)(ka_recursion *r, const ka_feed *feed, const ka_regime_job *job);
+    /* Returns the first step that no state allows, or else `steps`. */
+    int64_t (*chain_pass)(const ka_chain *chain, ka_chain_pass pass, int64_t steps, double *rows, double *each);
+    void (*blend_components)(const ka_blend *blend);
 } ka_whole_core;
 
 #endif

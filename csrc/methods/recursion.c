@@ -13,7 +13,11 @@ static bool walk(ka_recursion *r, archive *a)
 ka_recursion *recursion_open(const ka_plan *plan)
 {
     arena a = {0};
-    ka_recursion *r = plan->method == KA_MINQUE ? minque_open(&a, plan) : adaptive_open(&a, plan);
+    ka_recursion *(*const openers[])(arena *, const ka_plan *) = {
+        [KA_MINQUE] = minque_open, [KA_LAG_MOMENTS] = adaptive_open, [KA_ADAPTIVE] = adaptive_open,
+        [KA_IMM] = switching_open, [KA_KIM] = switching_open,
+    };
+    ka_recursion *r = openers[plan->method](&a, plan);
     double *cells = take_doubles(&a, padded(plan->models->outputs));
     double *backup = arena_take_unzeroed(&a, (idx)a.taken, 1); /* no state is larger than all of the memory */
     if (a.failed) {

@@ -29,6 +29,7 @@ struct ka_recursion {
 /* Each takes its structure from the arena, and returns NULL if that fails. */
 ka_recursion *minque_open(arena *a, const ka_plan *plan);
 ka_recursion *adaptive_open(arena *a, const ka_plan *plan);
+ka_recursion *switching_open(arena *a, const ka_plan *plan);
 
 ka_recursion *recursion_open(const ka_plan *plan);
 ka_status recursion_take(ka_recursion *r, const ka_feed *feed);

@@ -2,13 +2,18 @@
 
 from . import components, processes
 from ._beyond.conditional import ConditionalModel
+from ._beyond.grid.estimate import GridEstimate
+from ._beyond.grid.model import GridModel
+from ._beyond.mixture.model import Mixture
+from ._beyond.results import MixtureEstimate, RegimePath
+from ._beyond.switching.model import SwitchingModel
 from ._continuous.model import ContinuousModel
 from ._continuous.sampling import discretize
 from ._core import get_include, get_library, vector_path, vector_paths
 from ._inference.drawing import sample, simulate
 from ._inference.estimate import Estimate, Innovations, Moments
 from ._inference.forward import filter, forecast, innovations, loglike, predict
-from ._inference.smoothing import Information, backward, bridge, fixed_point, impute, smooth
+from ._inference.smoothing import Information, backward, bridge, fixed_point, impute, smooth, viterbi
 from ._learning.adaptive import AdaptiveFilter
 from ._learning.approximate import approximate
 from ._learning.diagnostics import Diagnostics
@@ -45,17 +50,23 @@ __all__ = [
     "Family",
     "Fit",
     "Gaussian",
+    "GridEstimate",
+    "GridModel",
     "Information",
     "Innovations",
     "LagMoments",
     "MinqueStream",
+    "Mixture",
+    "MixtureEstimate",
     "Model",
     "Moments",
     "Parameter",
+    "RegimePath",
     "Scales",
     "Segment",
     "SteadyState",
     "Stream",
+    "SwitchingModel",
     "allpass",
     "approximate",
     "autocovariance",
@@ -98,4 +109,5 @@ __all__ = [
     "to_state_space",
     "vector_path",
     "vector_paths",
+    "viterbi",
 ]

@@ -85,6 +85,19 @@ class Recursion:
         truths: int = 0,
         forgetting: float = 1,
         most_steps: int = ...,
+        late: bool = False,
+    ) -> None: ...
+    def _solve(
+        self,
+        cells: NDArray[Any],
+        inputs: NDArray[Any] | None,
+        series: int,
+        restarts: bool,
+        verb: str,
+        target: str,
+        first: int,
+        out: dict[str, NDArray[Any]],
+        describe_place: Callable[[int, int], str] | None,
     ) -> None: ...
     def _take(self, cells: NDArray[Any], inputs: NDArray[Any] | None, reports: NDArray[Any] | None = None) -> None: ...
     def _run(
@@ -101,6 +114,31 @@ class Recursion:
     def _report(self) -> NDArray[Any]: ...
     def _save(self) -> NDArray[Any]: ...
     def _restore(self, saved: NDArray[Any]) -> None: ...
+
+LIFT: float
+
+def chain_pass(
+    name: str,
+    forth: NDArray[Any],
+    back: NDArray[Any],
+    carried: NDArray[Any],
+    steps: int,
+    rows: NDArray[Any],
+    each: NDArray[Any] | None = None,
+) -> int: ...
+def blend(
+    shifts: NDArray[Any],
+    log_weights: NDArray[Any],
+    steps: int,
+    white: NDArray[Any] | None = None,
+    effects: NDArray[Any] | None = None,
+    predicts: bool = False,
+    weights: NDArray[Any] | None = None,
+    reach: NDArray[Any] | None = None,
+    mean: NDArray[Any] | None = None,
+    cov: NDArray[Any] | None = None,
+    var: NDArray[Any] | None = None,
+) -> None: ...
 
 class FlowCore:
     def _open(self, powers: NDArray[Any], spreads: NDArray[Any], rate: float, reach: float) -> None: ...

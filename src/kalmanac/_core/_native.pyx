@@ -78,6 +78,10 @@ cdef void *address(array) except? NULL:
     return start
 
 
+cdef double *doubles(array) except? NULL:
+    return <double *> address(array)
+
+
 cdef ka_array stack(array) except *:
     """From a contiguous array of shape (series or 1, steps or 1, ...)."""
     if array is None:
@@ -186,14 +190,14 @@ cdef class Job(Interruptible):
         self.job = ka_job(
             VERBS[verb], TARGETS[target], PRECISIONS[precision], model.model, describe_data(cells, starts, inputs),
             ka_results(
-                <double *> address(get("loglike")), <double *> address(get("step_loglike")),
-                <double *> address(get("white")), <double *> address(get("mean")), <double *> address(get("cov")),
-                <double *> address(get("var")), <double *> address(get("lag_one")), <double *> address(get("paths")),
-                <double *> address(get("observations")), <double *> address(get("seeds")),
-                <double *> address(get("state")), <double *> address(get("sums")), <double *> address(get("centre")),
-                <double *> address(get("prior")),
+                doubles(get("loglike")), doubles(get("step_loglike")),
+                doubles(get("white")), doubles(get("mean")), doubles(get("cov")),
+                doubles(get("var")), doubles(get("lag_one")), doubles(get("paths")),
+                doubles(get("observations")), doubles(get("seeds")),
+                doubles(get("state")), doubles(get("sums")), doubles(get("centre")),
+                doubles(get("prior")),
             ),
-            first, steps, lag, draws, series, shared, <double *> address(start), <double *> address(later),
+            first, steps, lag, draws, series, shared, doubles(start), doubles(later),
             DETAILS[detail], per_step, model.gemm, ask_whether_to_stop, <void *> self,
         )
 
@@ -210,3 +214,4 @@ cdef class Job(Interruptible):
 include "stream.pxi"
 include "recursion.pxi"
 include "flow.pxi"
+include "beyond.pxi"

@@ -9,14 +9,14 @@ cdef class FlowCore:
         """The coefficients (terms, n, n) of the two series, as private.h has them."""
         self.owners = powers, spreads
         self.flow = ka_flow(
-            powers.shape[1], len(powers), <const double *> address(powers), <const double *> address(spreads), rate, reach
+            powers.shape[1], len(powers), doubles(powers), doubles(spreads), rate, reach
         )
 
     def _fill(self, lengths, transitions, covs):
         """From contiguous arrays. Returns the first step that overflows, or -1."""
-        cdef const double *given = <const double *> address(lengths)
-        cdef double *out = <double *> address(transitions)
-        cdef double *spread = <double *> address(covs)
+        cdef const double *given = doubles(lengths)
+        cdef double *out = doubles(transitions)
+        cdef double *spread = doubles(covs)
         cdef int64_t first = 0, count = lengths.size, n = self.flow.states, piece = 8 + 8 * (200_000 // (n * n * n))
         cdef ka_status status
         while first < count:

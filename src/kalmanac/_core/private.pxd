@@ -1,13 +1,13 @@
 # private.h, as Cython sees it.
 from libc.stdint cimport int64_t
 
-from .c_api cimport ka_data, ka_gemm, ka_model, ka_status
+from .c_api cimport ka_data, ka_gemm, ka_model, ka_status, ka_target
 
 cdef extern from "private.h" nogil:
     ctypedef struct ka_recursion
 
     ctypedef enum ka_method:
-        KA_MINQUE, KA_LAG_MOMENTS, KA_ADAPTIVE
+        KA_MINQUE, KA_LAG_MOMENTS, KA_ADAPTIVE, KA_IMM, KA_KIM
 
     ctypedef struct ka_plan:
         ka_method method
@@ -15,6 +15,7 @@ cdef extern from "private.h" nogil:
         int64_t count, truths
         const double *table
         double forgetting
+        bint late
         int64_t most_steps
         ka_gemm *gemm
         int (*interrupted)(void *) noexcept nogil
@@ -32,7 +33,56 @@ cdef extern from "private.h" nogil:
         const double *spreads
         double rate, reach
 
+    ctypedef enum ka_regime_verb:
+        KA_REGIMES_LOGLIKE, KA_REGIMES_PREDICT, KA_REGIMES_FILTER, KA_REGIMES_SMOOTH, KA_REGIMES_VITERBI
+
+    ctypedef struct ka_regime_job:
+        ka_regime_verb verb
+        ka_target target
+        int64_t first
+        double *loglike
+        double *step_loglike
+        double *mean
+        double *regimes
+        double *cov
+        double *var
+        double *parts
+        int64_t *path
+        double *sums
+        double *centre
+        double *switches
+        double *initial
+
+    const double KA_LIFT
+
+    ctypedef struct ka_chain:
+        int64_t size, stride
+        const double *forth
+        const double *back
+        double *carried
+        double *work
+
+    ctypedef enum ka_chain_pass:
+        KA_CHAIN_FILTER, KA_CHAIN_SMOOTH, KA_CHAIN_DRAW, KA_CHAIN_MAXIMISE, KA_CHAIN_RETRACE
+
+    ctypedef struct ka_blend:
+        int64_t count, rank, steps, cells, size
+        bint predicts
+        const double *shifts
+        const double *white
+        const double *effects
+        const double *reach
+        double *log_weights
+        double *weights
+        double *mean
+        double *cov
+        double *var
+        double *work
+
     ctypedef struct ka_whole_core:
+        ka_status (*switching_solve)(ka_recursion *, const ka_feed *, const ka_regime_job *) noexcept nogil
+        int64_t (*chain_pass)(const ka_chain *, ka_chain_pass, int64_t, double *, double *) noexcept nogil
+        void (*blend_components)(const ka_blend *) noexcept nogil
         ka_status (*flow_over)(const ka_flow *, int64_t, const double *, double *, double *) noexcept nogil
         ka_recursion *(*recursion_open)(const ka_plan *plan) noexcept nogil
         ka_status (*recursion_take)(ka_recursion *r, const ka_feed *feed) noexcept nogil

@@ -2,7 +2,11 @@
 
 from cpython.mem cimport PyMem_Free, PyMem_Malloc
 
-METHODS = {"minque": KA_MINQUE, "lag moments": KA_LAG_MOMENTS, "adaptive": KA_ADAPTIVE}
+METHODS = {"minque": KA_MINQUE, "lag moments": KA_LAG_MOMENTS, "adaptive": KA_ADAPTIVE, "imm": KA_IMM, "kim": KA_KIM}
+REGIME_VERBS = {
+    "loglike": KA_REGIMES_LOGLIKE, "predict": KA_REGIMES_PREDICT, "filter": KA_REGIMES_FILTER,
+    "smooth": KA_REGIMES_SMOOTH, "viterbi": KA_REGIMES_VITERBI,
+}
 
 
 cdef class Recursion(Interruptible):
@@ -15,7 +19,8 @@ cdef class Recursion(Interruptible):
         whole.recursion_close(self.recursion)
         PyMem_Free(self.models)
 
-    def _open(self, method, list models, table=None, int64_t truths=0, double forgetting=1, int64_t most_steps=1 << 53):
+    def _open(self, method, list models, table=None, int64_t truths=0, double forgetting=1, int64_t most_steps=1 << 53,
+              bint late=False):
         """Once only."""
         if self.models != NULL:
             raise RuntimeError("it has been opened already")
@@ -26,8 +31,8 @@ cdef class Recursion(Interruptible):
         for i, model in enumerate(models):
             self.models[i] = (<Coefficients?> model).model
         cdef ka_plan plan = ka_plan(
-            METHODS[method], self.models, len(models), truths, <const double *> address(table), forgetting, most_steps,
-            (<Coefficients> models[0]).gemm, ask_whether_to_stop, <void *> self,
+            METHODS[method], self.models, len(models), truths, doubles(table), forgetting, late,
+            most_steps, (<Coefficients> models[0]).gemm, ask_whether_to_stop, <void *> self,
         )
         self.recursion = whole.recursion_open(&plan)
         if self.recursion == NULL:
@@ -76,7 +81,7 @@ cdef class Recursion(Interruptible):
 
     def _take(self, cells, inputs, reports=None):
         """Go on with some rows, and write a report (rows, size) after each."""
-        cdef ka_feed feed = ka_feed(describe_data(cells, None, inputs), 0, False, <double *> address(reports))
+        cdef ka_feed feed = ka_feed(describe_data(cells, None, inputs), 0, False, doubles(reports))
         cdef ka_status status
         self.check_ready()
         self.busy = True
@@ -88,8 +93,8 @@ cdef class Recursion(Interruptible):
         """Take whole series, and write the last report (series, size) or all of them (series, steps, size)."""
         cdef ka_feed feed = ka_feed(describe_data(cells, starts, inputs), 0, True, NULL)
         cdef ka_status status = ka_status(KA_OK, 0, 0)
-        cdef double *finals = <double *> address(last)
-        cdef double *each = <double *> address(reports)
+        cdef double *finals = doubles(last)
+        cdef double *each = doubles(reports)
         cdef int64_t i, size = self._report_size
         self.busy = True
         with nogil:
@@ -101,6 +106,23 @@ cdef class Recursion(Interruptible):
                     break
                 if finals != NULL and whole.recursion_steps(self.recursion):
                     whole.recursion_report(self.recursion, finals + i * size)
+        self.settle(status, describe_place)
+
+    def _solve(self, cells, inputs, int64_t series, bint restarts, verb, target, int64_t first, dict out, describe_place):
+        """For regimes: one series, whose results `out` has by their names in private.h."""
+        cdef ka_feed feed = ka_feed(describe_data(cells, None, inputs), series, restarts, NULL)
+        get = out.get
+        cdef ka_regime_job job = ka_regime_job(
+            REGIME_VERBS[verb], TARGETS[target], first, doubles(get("loglike")), doubles(get("step_loglike")),
+            doubles(get("mean")), doubles(get("regimes")), doubles(get("cov")), doubles(get("var")),
+            doubles(get("parts")), <int64_t *> address(get("path")), doubles(get("sums")), doubles(get("centre")),
+            doubles(get("switches")), doubles(get("initial")),
+        )
+        cdef ka_status status
+        self.check_ready()
+        self.busy = True
+        with nogil:
+            status = whole.switching_solve(self.recursion, &feed, &job)
         self.settle(status, describe_place)
 
     @property
@@ -116,15 +138,15 @@ cdef class Recursion(Interruptible):
 
     def _report(self):
         report = np.zeros(self._report_size)
-        whole.recursion_report(self.recursion, <double *> address(report))
+        whole.recursion_report(self.recursion, doubles(report))
         return report
 
     def _save(self):
         self.check_ready()
         saved = np.zeros(whole.recursion_save(self.recursion, NULL))
-        whole.recursion_save(self.recursion, <double *> address(saved))
+        whole.recursion_save(self.recursion, doubles(saved))
         return saved
 
     def _restore(self, saved):
         self.check_ready()
-        self.settle(whole.recursion_restore(self.recursion, <const double *> address(saved), len(saved)), None)
+        self.settle(whole.recursion_restore(self.recursion, doubles(saved), len(saved)), None)

@@ -79,7 +79,7 @@ cdef class StreamCore(Interruptible):
 
     def _set_gate(self, limits):
         self.check_ready()
-        self._gate, self.gate = limits, <const double *> address(limits)
+        self._gate, self.gate = limits, doubles(limits)
 
     cdef inline int check_ready(self) except -1:
         if self.busy or self.stream == NULL:
@@ -170,8 +170,8 @@ cdef class StreamCore(Interruptible):
 
     def _extend(self, cells, inputs, Coefficients own, dict out):
         cdef ka_rows rows = ka_rows(
-            describe_data(cells, None, inputs), NULL, NULL, <double *> address(out.get("mean")),
-            <double *> address(out.get("cov")), <c_bool *> address(out.get("rejected")),
+            describe_data(cells, None, inputs), NULL, NULL, doubles(out.get("mean")),
+            doubles(out.get("cov")), <c_bool *> address(out.get("rejected")),
         )
         if own is not None:
             rows.coefficients = &own.model
@@ -193,7 +193,7 @@ cdef class StreamCore(Interruptible):
         cdef const double *fields[6]
         cdef double rejected
         result = np.empty((self.series,) + (n,) * (which // 2))
-        cdef double *out = <double *> address(result)
+        cdef double *out = doubles(result)
         for i in range(self.series):
             summary = core.stream_summary(self.stream, i)
             rejected = summary.rejected
@@ -206,18 +206,18 @@ cdef class StreamCore(Interruptible):
     def _state(self):
         self.check_ready()
         state = np.zeros((self.series, KA_STATE_SIZE(self.coefficients.model.states)))
-        self.check(core.stream_state(self.stream, <double *> address(state)))
+        self.check(core.stream_state(self.stream, doubles(state)))
         return state
 
     def _save(self):
         self.check_ready()
         saved = np.empty(core.stream_save(self.stream, NULL))
-        core.stream_save(self.stream, <double *> address(saved))
+        core.stream_save(self.stream, doubles(saved))
         return saved
 
     def _restore(self, saved):
         self.check_ready()
-        self.check(core.stream_restore(self.stream, <const double *> address(saved), len(saved)))
+        self.check(core.stream_restore(self.stream, doubles(saved), len(saved)))
 
 
 cdef bint all_finite(const double *values, int64_t count) noexcept:

@@ -20,16 +20,19 @@ class OtherModel(ABC):
         """What `Stream` makes of it."""
         raise TypeError(f"a Stream cannot run a {type(self).__name__}")
 
+    def _em(self, y: Any, learn: Any, structure: Any, max_iter: int, tol: float, progress: Any, **how: Any) -> Any:
+        raise TypeError(f"em starts from a Model with a Gaussian prior or a SwitchingModel, not from {self!r}")
+
 
 def verb(
     function: Callable[Concatenate[Model, Arguments], Result],
 ) -> Callable[Concatenate[Model | OtherModel, Arguments], Result]:
     @functools.wraps(function)
     def dispatch(model: Model | OtherModel, *args: Any, **options: Any) -> Any:
+        if type(model) is not Model and isinstance(model, OtherModel):
+            return model._serve(function, *args, **options)
         if isinstance(model, Model):
             return function(model, *args, **options)
-        if isinstance(model, OtherModel):
-            return model._serve(function, *args, **options)
         raise TypeError(f"{function.__name__} takes a model first, not a {type(model).__name__}")
 
     return cast("Callable[Concatenate[Model | OtherModel, Arguments], Result]", dispatch)

@@ -55,14 +55,18 @@ class Moments:
             Infinite where the quantity is unknown. For a complex one, the corners of a square whose sides are the
             intervals of the real and the imaginary part.
         """
-        from statistics import NormalDist
-
         if not 0 < probability < 1:
             raise ValueError(f"probability must lie between 0 and 1, as 0.95 does, not {probability!r}")
         std = self.std
         if std is None:
             raise ValueError('this estimate has no variances: ask for cov="diag" or "full"')
-        reach, centre = -NormalDist().inv_cdf((1 - probability) / 2) * std, np.where(np.isinf(std), 0, self.mean)
+        return self._tails((1 - probability) / 2, std)
+
+    def _tails(self, level: float, std: Array) -> tuple[Array, Array]:
+        """The points with this probability below, and above."""
+        from statistics import NormalDist
+
+        reach, centre = -NormalDist().inv_cdf(level) * std, np.where(np.isinf(std), 0, self.mean)
         if np.iscomplexobj(centre):
             reach = np.repeat(reach / np.sqrt(2), 2, axis=-1).view(complex)
         return centre - reach, centre + reach

@@ -73,6 +73,23 @@ def smooth(
 
 
 @verb
+def viterbi(model: Model, y: Any, *, u: Any = None, precision: str = "auto", threads: int | None = None) -> Array:
+    """Find the most probable path of the state. For a linear Gaussian model it is the smoothed mean.
+
+    Parameters
+    ----------
+    model, y, u, precision, threads
+        As for `filter`.
+
+    Returns
+    -------
+    ndarray, shape (..., T, n)
+        For a `SwitchingModel` it is a `RegimePath`: the best path through the best `regimes` that a search finds.
+    """
+    return solve(Problem(model, y, u), "smooth", "state", None, precision, threads)["mean"]
+
+
+@verb
 def impute(
     model: Model,
     y: Any,

@@ -35,8 +35,8 @@ def solve(
         shapes["cov"] = (*rows, rows[-1])
     elif cov == "diag":
         shapes["var"] = rows
-    for name in extras:
-        shapes[name] = {"lag_one": (series, max(steps - 1, 0), n, n), "white": rows, "step_loglike": rows[:2]}[name]
+    optional = {"lag_one": (series, max(steps - 1, 0), n, n), "white": (*rows[:2], problem.p), "step_loglike": rows[:2]}
+    shapes |= {name: optional[name] for name in extras}
     shared = verb != "backward" and "start" not in options and "later" not in options and problem.shares_gains()
     once = [name for name in SECOND_MOMENTS if name in shapes] if shared else []
     out = allocate(shapes | {name: (1, *shapes[name][1:]) for name in once})

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._arrays import Array, whole_number
 from .._inference.data import Data
+from .._inference.dispatch import OtherModel
 from .._inference.problem import Problem
 from .._model.model import Model
 from .._warnings import ConvergenceWarning, warn
@@ -57,15 +58,29 @@ def _leap(before: Point, now: Point, longest: float) -> tuple[Model | None, floa
     return None, 1
 
 
-def iterate(
-    model: Model, freedom: Freedom, expect: Expectation, cells: int, max_iter: int, tol: float, progress: Any
-) -> tuple[Point, Array, str]:
-    """The last point, the log-likelihood before each iteration, and why it did not converge."""
-    max_iter, report = whole_number("max_iter", max_iter), reporter(progress, "em")
+def check_limits(max_iter: int, tol: float, cells: int) -> None:
+    whole_number("max_iter", max_iter)
     if not tol >= 0:
         raise ValueError(f"tol must not be negative, but it is {tol!r}")
     if not cells:
         raise ValueError("y has no observations to learn from")
+
+
+def report_outcome(stuck: str, gain: float, cells: int, max_iter: int, tol: float) -> str:
+    """Why it did not converge, with a warning."""
+    rising = f"the log-likelihood was still rising, by {gain:.2g} a step, after max_iter={max_iter} iterations"
+    message = stuck or ("" if gain <= tol * cells else rising)
+    if message and (tol or stuck):
+        warn(f"em did not converge: {message}", ConvergenceWarning)
+    return message
+
+
+def iterate(
+    model: Model, freedom: Freedom, expect: Expectation, cells: int, max_iter: int, tol: float, progress: Any
+) -> tuple[Point, Array, str]:
+    """The last point, the log-likelihood before each iteration, and why it did not converge."""
+    check_limits(max_iter, tol, cells)
+    report = reporter(progress, "em")
     before = now = Point(model, freedom, expect)
     plain_steps, longest, gain, stuck = 0, 4.0, np.inf, ""
     history: list[float] = []
@@ -96,11 +111,7 @@ def iterate(
             stuck = "rounding took over, as when a variance collapses because y is constant or too short for the model"
     report(1)
     now.model = with_values(now.model, {name: value_of(now.model, name) for name in freedom.masks})
-    rising = f"the log-likelihood was still rising, by {gain:.2g} a step, after max_iter={max_iter} iterations"
-    message = stuck or ("" if gain <= tol * cells else rising)
-    if message and (tol or stuck):
-        warn(f"em did not converge: {message}", ConvergenceWarning)
-    return now, np.array(history), message
+    return now, np.array(history), report_outcome(stuck, gain, cells, max_iter, tol)
 
 
 @dataclass
@@ -172,7 +183,7 @@ def as_fit(last: Point, history: Array, message: str, freedom: Freedom, **rest: 
 
 
 def em(
-    model: Model,
+    model: Model | OtherModel,
     y: Any,
     learn: str | Iterable[str] = EVERY_MATRIX,
     structure: Mapping[str, Any] | None = None,
@@ -188,13 +199,15 @@ def em(
 
     Parameters
     ----------
-    model : Model
+    model : Model or SwitchingModel
         The start; `subspace` finds one. It must be real. A stationary prior is fixed at the start's.
     y, u, precision, threads
         As for `filter`. Several series, of any lengths, share what is learned.
     learn : names
         Any of the model's coefficients, ``"prior_mean"``, ``"prior_cov"``, or ``"prior"`` for both. They, and the
         noise of their equation, must be constant. EM cannot move a variance away from exactly zero.
+        Each regime of a SwitchingModel learns its own. It has ``"switch"``, which the default includes, and
+        ``"initial"``, and cannot learn its priors.
     structure : dict, optional
         For each name ``"diagonal"``; for a covariance ``"scalar"``; or a mask, True for the entries to learn.
         The others keep their values.
@@ -209,6 +222,8 @@ def em(
     Fit
         With `history`, the log-likelihood before each iteration.
     """
+    if isinstance(model, OtherModel):
+        return model._em(y, learn, structure, max_iter, tol, progress, u=u, precision=precision, threads=threads)
     freedom, model = read_freedom(model, learn, structure)
     problem = Problem(model, y, u)
     if problem.is_complex:

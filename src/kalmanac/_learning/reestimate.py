@@ -27,7 +27,7 @@ def pooled(sums: Array, centres: Array) -> tuple[Array, Array]:
     """The sums (2, z, z) of all series, and their mean (x, u), which they are then about."""
     counts = sums[:, :, -1, -1].sum(1)
     deviations = sums[:, :, -1, -1 - centres.shape[1] : -1].sum((0, 1))
-    centre = (counts @ centres + deviations) / max(counts.sum(), 1)
+    centre = (counts @ centres + deviations) / (counts.sum() or 1)
     shifts = np.zeros((len(sums), 1, 1, sums.shape[-1]))
     shifts[:, 0, 0, -1 - len(centre) : -1] = centres - centre
     sums = sums + sums[..., -1:] * shifts
@@ -125,7 +125,10 @@ def _semidefinite(cov: Array) -> Array:
     return (correlations if sizes[0] >= -1e-12 else (axes * sizes.clip(0)) @ axes.T * (cov != 0)) * std * std[:, None]
 
 
-def _learn_sides(step: Step, model: Model, freedom: Freedom, sides: list[int], sums: Array, centre: Array) -> None:
+def _learn_sides(
+    step: Step, model: Model, freedom: Freedom, sides: list[int], sums: Array, centre: Array, of_noise: bool = False
+) -> None:
+    """The sums are of the gradient, or else `of_noise` itself."""
     n, m = model.n_states, model.n_states + model.n_outputs
     start = n * sides[0]
     rows = {side: slice(n * side - start, (m if side else n) - start) for side in sides}
@@ -144,14 +147,13 @@ def _learn_sides(step: Step, model: Model, freedom: Freedom, sides: list[int], s
     noise = np.zeros((own.stop - start,) * 2)
     for name, place in covs.items():
         noise[place], noise[place[::-1]] = value_of(model, name), value_of(model, name).T
-    cross, second, free = noise @ sums[own, m:], sums[m:, m:], np.zeros((len(noise), len(sums) - m), bool)
+    cross = sums[own, m:] if of_noise else noise @ sums[own, m:]
+    excess = sums[own, own] - count * noise if of_noise else noise @ sums[own, own] @ noise
+    second, free = sums[m:, m:], np.zeros((len(noise), len(sums) - m), bool)
     for name, (row, columns) in means.items():
         free[row, columns] = freedom.masks[name]
     change = _change_of_means(free, noise, cross, second, centre)
-    sample = (
-        noise
-        + (noise @ sums[own, own] @ noise - change @ cross.T - cross @ change.T + change @ second @ change.T) / count
-    )
+    sample = noise + (excess - change @ cross.T - cross @ change.T + change @ second @ change.T) / count
     change[:, -1] -= change[:, :-1] @ centre
     std = np.sqrt(variances(noise))
     for name, (row, columns) in means.items():
@@ -181,9 +183,22 @@ def _learn_prior(step: Step, model: Model, freedom: Freedom, gradient: Array) ->
         step.units["prior_cov"] = np.outer(std, std)
 
 
+def _standing_still(model: Model, freedom: Freedom) -> Step:
+    return Step({name: value_of(model, name) for name in freedom.masks}, {name: np.zeros(()) for name in freedom.masks})
+
+
+def regress_on_moments(model: Model, freedom: Freedom, sums: Array, centre: Array) -> Step:
+    """From weighted sums (2, z, z) with the noise in the gradient's place: over the moves, and over the rows."""
+    step = _standing_still(model, freedom)
+    for side in (0, 1):
+        if sums[side, -1, -1] > 1e-8:
+            _learn_sides(step, model, freedom, [side], sums[side], centre, of_noise=True)
+    return step
+
+
 def reestimate(model: Model, freedom: Freedom, sums: Array, centre: Array, prior_gradient: Array) -> Step:
     """From the pooled sums (2, z, z), and the mean over series of the prior's gradient (1 + n, n)."""
-    step = Step({name: value_of(model, name) for name in freedom.masks}, {name: np.zeros(()) for name in freedom.masks})
+    step = _standing_still(model, freedom)
     if freedom.joins_sides(model):
         _learn_sides(step, model, freedom, [0, 1], sums.sum(0), centre)
     else:  # the move out of the last step is then of no concern

@@ -16,10 +16,11 @@ from .diagnostics import Diagnostics, diagnose
 from .family import Part
 
 
-def standard_errors(information: Array, jacobians: Array, at_edge: Array) -> Array:
+def standard_errors(information: Array, jacobians: Array, at_edge: Array, held: Array | None = None) -> Array:
     """From the curvature (B, k, k) in some coordinates, and the values' derivatives (B, coordinates, values).
 
     NaN for a value at the edge of its range, and for one that moves along a direction with no curvature.
+    `held` marks the former, where the values are not one for each coordinate.
     """
     inside = ~at_edge[..., None] & ~at_edge[:, None]
     information = np.where(inside, information, np.eye(at_edge.shape[1]))
@@ -29,7 +30,11 @@ def standard_errors(information: Array, jacobians: Array, at_edge: Array) -> Arr
     shares = (axes.swapaxes(1, 2) @ (jacobians * ~at_edge[..., None] / scale[..., None])) ** 2
     flat = (sizes < 1e-7)[..., None]
     variances = (shares / np.where(flat, np.inf, sizes[..., None])).sum(1)
-    return np.where(at_edge | ((shares * flat).sum(1) > 1e-6 * shares.sum(1)), np.nan, np.sqrt(variances))
+    return np.where(
+        (at_edge if held is None else held) | ((shares * flat).sum(1) > 1e-6 * shares.sum(1)),
+        np.nan,
+        np.sqrt(variances),
+    )
 
 
 class Fit:
@@ -37,9 +42,10 @@ class Fit:
 
     Attributes
     ----------
-    model : Model
+    model : Model or SwitchingModel
     params : dict
-        Floats and arrays by name, fixed ones too. From `em`, the coefficients that it learned.
+        Floats and arrays by name, fixed ones too. From `em`, the coefficients that it learned; those of
+        regimes have a regime axis first.
     loglike : float or ndarray, shape (N,)
         Where series share their parameters, the sum over them.
     message : str or list of str
@@ -51,7 +57,7 @@ class Fit:
     def __init__(
         self,
         *,
-        model: Model,
+        model: Any,
         data: Data,
         u: Any,
         params: dict[str, Any],
@@ -65,7 +71,7 @@ class Fit:
     ) -> None:
         self.model, self.params, self.loglike, self.message, self.history = model, params, loglike, message, history
         self._data, self._stderr, self._free, self._parts = data, stderr, free, parts
-        self._inputs = None if u is None else read_data(u, model._layout.inputs, "u", "input")
+        self._inputs = None if u is None else read_data(u, model._inputs, "u", "input")
         self._observations = observations  # given where the data are not at hand
 
     @property
@@ -139,7 +145,7 @@ class Fit:
         """
         data, steps = self._usable_data(), whole_number("steps", steps)
         if self._inputs is not None and u is not None:
-            future = read_data(u, self.model._layout.inputs, "u", "input")
+            future = read_data(u, self.model._inputs, "u", "input")
             count = self._inputs.count or future.count
             past = np.pad(
                 self._inputs.padded(), ((0, 0), (0, data.steps - self._inputs.steps), (0, 0)), constant_values=np.nan

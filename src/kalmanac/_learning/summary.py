@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._arrays import subscript
+from .._model.model import Model
 
 if TYPE_CHECKING:
     from .result import Fit
@@ -67,7 +68,12 @@ def summarise(fit: "Fit", series: int | None) -> str:
         "",
         *_table(("", "estimate", "std. error"), rows),
     ]
-    if fit._observations is None and (tests := fit.diagnostics()) and own(tests.ljung_box).size == 1:
+    if (
+        fit._observations is None
+        and isinstance(fit.model, Model)
+        and (tests := fit.diagnostics())
+        and own(tests.ljung_box).size == 1
+    ):
         lines.append("")
         for title, statistic, p in (
             (f"Ljung-Box, {tests.autocorrelation.shape[-2]} lags", tests.ljung_box, tests.ljung_box_p),

@@ -1,5 +1,6 @@
 """The linear Gaussian state-space model."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable
 from typing import Any
 
@@ -11,6 +12,12 @@ from .covariance import tolerance_for
 from .layout import Layout
 from .prior import Gaussian
 from .shapes import AXES, counted, read_coefficients
+
+
+class OtherPrior(ABC):
+    @abstractmethod
+    def _model_type(self) -> type["Model"]:
+        """The subclass that a Model becomes with this prior."""
 
 
 class Model:
@@ -38,7 +45,7 @@ class Model:
         b and d.
     state_input, obs_input : array_like, shapes (..., n, k) and (..., p, k), optional
         B and D. The verbs then need ``u=``.
-    prior : Gaussian, "diffuse" or "stationary"
+    prior : Gaussian, Mixture, "diffuse" or "stationary"
         The distribution of ``x[0]``, the state at the first observation. "diffuse" is exactly flat.
     states : sequence of n labels, optional
         They name the columns of frames and the panels of plots.
@@ -55,10 +62,14 @@ class Model:
     obs_offset: Array | None
     state_input: Array | None
     obs_input: Array | None
-    prior: Gaussian | str
+    prior: Gaussian | OtherPrior | str
     states: tuple[Hashable, ...] | None
     _layout: Layout
     _tolerances: dict[str, float]
+
+    def __new__(cls, *args: Any, **given: Any) -> "Model":
+        prior = given.get("prior")
+        return object.__new__(prior._model_type() if isinstance(prior, OtherPrior) else cls)
 
     def __init__(
         self,
@@ -72,7 +83,7 @@ class Model:
         obs_offset: ArrayLike | None = None,
         state_input: ArrayLike | None = None,
         obs_input: ArrayLike | None = None,
-        prior: Gaussian | str = "diffuse",
+        prior: Gaussian | OtherPrior | str = "diffuse",
         states: Iterable[Hashable] | None = None,
     ) -> None:
         given = (
@@ -91,7 +102,7 @@ class Model:
     def _build(self, given: dict[str, Any], earlier_tolerances: dict[str, float]) -> None:
         prior = given["prior"]
         if not (isinstance(prior, Gaussian) or (isinstance(prior, str) and prior in ("diffuse", "stationary"))):
-            raise ValueError(f'prior must be a Gaussian, "diffuse" or "stationary", not {prior!r}')
+            raise ValueError(f'prior must be a Gaussian, a Mixture, "diffuse" or "stationary", not {prior!r}')
         arrays, sizes = read_coefficients(given)
         # A covariance that was given in single precision keeps that allowance through `replace` and pickling.
         tolerances = {name: tolerance_for(arrays[name]) for name in arrays if name.endswith("cov")} | earlier_tolerances
@@ -162,6 +173,10 @@ class Model:
         )
 
     @property
+    def _inputs(self) -> int:
+        return self._layout.inputs
+
+    @property
     def n_states(self) -> int:
         """n."""
         return self._layout.states
@@ -190,7 +205,7 @@ class Model:
 
 
 def rebuild(given: dict[str, Any], tolerances: dict[str, float]) -> Model:
-    model = object.__new__(Model)
+    model = Model.__new__(Model, prior=given["prior"])
     model._build(given, tolerances)
     return model
 

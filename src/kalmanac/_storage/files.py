@@ -35,6 +35,12 @@ def _describe(value: Any, arrays: dict[str, Array]) -> dict[str, Any]:
     if isinstance(value, Stream):
         arrays["memory"] = value._save()
         return {"kind": "stream", "model": describe_model(value.model, arrays), "stream": value._settings()}
+    if isinstance(value, Fit) and not isinstance(value.model, Model):
+        return {
+            "kind": "other fit",
+            "value": describe_value("value", value.model, arrays),
+            "fit": describe_fit(value, arrays),
+        }
     if isinstance(value, Fit):
         return {"kind": "fit", "model": describe_model(value.model, arrays), "fit": describe_fit(value, arrays)}
     raise TypeError(f"save(path, value) takes a Model, a Stream or a Fit, or their kin, not a {type(value).__name__}")
@@ -83,7 +89,7 @@ def load(path: str | os.PathLike[str]) -> Any:
             if HEADER not in file.names:
                 problem = "is not a kalmanac file"
             header = json.loads(file.read(HEADER, MOST_HEADER_BYTES).tobytes())
-            kinds = ("model", "stream", "fit", *KINDS)
+            kinds = ("model", "stream", "fit", "other fit", *KINDS)
             if whole_number("its version", header["version"], 1) > VERSION or header["kind"] not in kinds:
                 problem = "was written by a newer kalmanac"
                 raise ValueError(
@@ -92,6 +98,8 @@ def load(path: str | os.PathLike[str]) -> Any:
                 )
             if header["kind"] in KINDS:
                 return read_value(header["value"], file)
+            if header["kind"] == "other fit":
+                return read_fit(read_value(header["value"], file), header["fit"], file)
             model = read_model(header["model"], file)
             if header["kind"] == "fit":
                 return read_fit(model, header["fit"], file)

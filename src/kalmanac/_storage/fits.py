@@ -89,7 +89,7 @@ def read_fit(model: Model, described: dict[str, Any], file: Container) -> Fit:
 
     data, loglike = _read_data("data", described["data"], file), file.read("loglike")
     inputs = described["inputs"] and _read_data("inputs", described["inputs"], file)
-    if data.cells.shape[2] != model.n_outputs or (inputs and inputs.cells.shape[2] != model._layout.inputs):
+    if data.cells.shape[2] != model.n_outputs or (inputs and inputs.cells.shape[2] != model._inputs):
         raise ValueError("its data do not fit its model")
     if described["masks"]:
         stderr: Any = Errors(

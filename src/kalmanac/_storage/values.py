@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from .._beyond.mixture.model import Mixture, MixtureModel
+from .._beyond.switching.model import SwitchingModel
+from .._beyond.switching.stream import SwitchingStream
 from .._continuous.model import ContinuousModel
 from .._continuous.stream import ContinuousStream, resume_continuous
 from .._learning.adaptive import AdaptiveFilter
@@ -22,6 +25,10 @@ KINDS: dict[str, type] = {
     "adaptive filter": AdaptiveFilter,
     "continuous model": ContinuousModel,
     "continuous stream": ContinuousStream,
+    "mixture": Mixture,
+    "mixture model": MixtureModel,
+    "switching model": SwitchingModel,
+    "switching stream": SwitchingStream,
 }
 
 
@@ -39,6 +46,8 @@ def describe_value(key: str, value: Any, arrays: dict[str, Array]) -> dict[str, 
         return {"array": key} | ({"times": value.dtype.name} if is_time else {})
     if isinstance(value, Gaussian):
         return {"gaussian": describe_value(key, [value.mean, value.cov, value.diffuse], arrays)}
+    if isinstance(value, MixtureModel):
+        return {"mixed": describe_value(key, [value._first, value.prior], arrays)}
     if isinstance(value, Model):
         return {"model": describe_model(value, arrays, f"{key}."), "key": key}
     if isinstance(value, dict):
@@ -66,6 +75,9 @@ def read_value(described: dict[str, Any], file: Container) -> Any:
         return Gaussian(*read_value(described["gaussian"], file))
     if "model" in described:
         return read_model(described["model"], file, f"{described['key']}.")
+    if "mixed" in described:
+        first, mixture = read_value(described["mixed"], file)
+        return first.replace(prior=mixture)
     if "dict" in described:
         return {label_from_json(name): read_value(item, file) for name, item in described["dict"]}
     if "list" in described:

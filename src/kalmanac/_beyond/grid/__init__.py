@@ -1,0 +1,1 @@
+"""Any densities, on a quantised state."""
