@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 import kalmanac as ka
-from benchmarks.suite.problems import STREAMS, dense, feed, irregular
+from benchmarks.suite.problems import STREAMS, dense, feed, irregular, manoeuvring, mixture, on_grid
 from benchmarks.timing import best_time
 from kalmanac import processes
 from tests.support.dense_minque import DenseMinque
@@ -70,6 +70,41 @@ def matern_and_celerite(job):
     return ours, theirs, close
 
 
+def mixture_and_filter(steps, **changes):
+    mixed, plain, y = mixture(4, 2, steps, **changes)
+    return partial(ka.filter, mixed, y), partial(ka.filter, plain, y), None
+
+
+def switching_and_filterpy(method):
+    from filterpy.kalman import IMMEstimator, KalmanFilter
+
+    model, y = manoeuvring(2000)
+
+    def theirs():
+        filters, means = [KalmanFilter(4, 2) for _ in model.models], []
+        for one, own in zip(filters, model.models, strict=True):
+            one.F, one.H, one.Q, one.R = own.transition, own.observation, own.process_cov, own.obs_cov
+            one.x, one.P = np.zeros(4), 100 * np.eye(4)
+        imm = IMMEstimator(filters, model.initial, model.switch)
+        for row in y:
+            imm.update(row)
+            means.append(imm.x.copy())
+            imm.predict()
+        return np.array(means)[100:]  # it chooses the regime of the first move afresh
+
+    return lambda: ka.filter(model, y, method=method).mean[100:], theirs, close if method == "imm" else None
+
+
+def grid_and_hmmlearn():
+    from hmmlearn.hmm import GaussianHMM
+
+    model, y, chances = on_grid(200, 5000)
+    peer = GaussianHMM(200, implementation="scaling")  # many times as fast as its default
+    peer.startprob_, peer.transmat_ = np.full(200, 1 / 200), chances
+    peer.means_, peer.covars_ = model.grid[:, None], np.ones((200, 1))
+    return lambda: ka.smooth(model, y).probabilities, partial(peer.predict_proba, y), close
+
+
 # (what, against what, contest, the most that ours may cost beside it)
 CONTESTS = [
     *(
@@ -89,6 +124,17 @@ CONTESTS = [
     ("`discretize`, 4 states, 10⁶ steps", "`smooth`", discretize_and_smooth, 5),
     ("Matérn 3/2 at 10⁶ times, likelihood", "celerite2", partial(matern_and_celerite, "loglike"), 1),
     ("Matérn 3/2 at 10⁶ times, mean", "celerite2", partial(matern_and_celerite, "mean"), 1),
+    ("`filter`, 100 components, 100,000 steps", "one component", partial(mixture_and_filter, 100_000), 5),
+    ("`filter`, 100 components, 1,000 steps", "one component", partial(mixture_and_filter, 1000), 5),
+    (
+        "`filter`, 100 components that are never forgotten",
+        "one component",
+        partial(mixture_and_filter, 100_000, transition=np.eye(4), process_cov=0),
+        5,
+    ),
+    ("IMM, 3 regimes of a manoeuvring target", "filterpy's IMM", partial(switching_and_filterpy, "imm"), 1 / 50),
+    ("Kim's filter, the same", "filterpy's IMM", partial(switching_and_filterpy, "kim"), 1 / 50),
+    ("`smooth` on a grid of 200", "hmmlearn", grid_and_hmmlearn, 1),
 ]
 
 

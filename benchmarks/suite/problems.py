@@ -1,6 +1,7 @@
 """Seeded models, with data drawn from them. The prior is N(0, I)."""
 
 import numpy as np
+from scipy.linalg import expm
 
 import kalmanac as ka
 from kalmanac import components as parts
@@ -43,6 +44,43 @@ def irregular(process, steps=10**6):
     rng = np.random.default_rng(0)
     times = np.cumsum(rng.exponential(1, steps))
     return process, times, ka.simulate(process, times, rng=rng)[1][:, 0]
+
+
+def mixture(n, p, steps, count=100, **changes):
+    """A model whose prior has many means and one covariance, and the same with only one of them."""
+    model, y = dense(n, p, steps, gaps=0.1)
+    model, means = model.replace(**changes), 3 * np.random.default_rng(0).standard_normal((count, n))
+    return model.replace(prior=ka.Mixture(np.full(count, 1 / count), [ka.Gaussian(m, 1) for m in means])), model, y
+
+
+def manoeuvring(steps):
+    """A target in the plane that goes straight or turns either way, with its position seen."""
+
+    def regime(turn):
+        drift = np.eye(4, k=2) + turn * np.pad([[0, -1], [1, 0]], (2, 0))
+        noise = np.kron([[1 / 3, 1 / 2], [1 / 2, 1]], np.eye(2)) * (0.01 + abs(turn))
+        return ka.Model(
+            transition=expm(drift), observation=np.eye(2, 4), process_cov=noise, obs_cov=4, prior=ka.Gaussian(0, 100)
+        )
+
+    model = ka.SwitchingModel([regime(turn) for turn in (0, 0.1, -0.1)], 0.02 + 0.94 * np.eye(3))
+    return model, ka.simulate(model, steps, rng=0)[1]
+
+
+def on_grid(points, steps):
+    """An autoregression in unit noise, its data, and the chances of its chain."""
+    grid = np.linspace(-12, 12, points)
+
+    def transition(after, x):
+        return np.exp(-((after - 0.9 * x) ** 2) / 2)
+
+    def likelihood(y, x):
+        return np.exp(-((y - x) ** 2) / 2) / np.sqrt(2 * np.pi)
+
+    linear = ka.Model(transition=0.9, observation=1, process_cov=1, obs_cov=1, prior="stationary")
+    chances = transition(grid, grid[:, None])
+    model = ka.GridModel(grid, transition=transition, likelihood=likelihood)
+    return model, ka.simulate(linear, steps, rng=0)[1], chances / chances.sum(1, keepdims=True)
 
 
 def drawn_from(family, params, steps, series=None):

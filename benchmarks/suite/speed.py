@@ -7,7 +7,7 @@ import numpy as np
 
 import kalmanac as ka
 
-from .problems import STREAMS, WORKLOADS, dense, feed, irregular, run
+from .problems import STREAMS, WORKLOADS, dense, feed, irregular, manoeuvring, mixture, on_grid, run
 
 
 class Workloads:
@@ -157,6 +157,23 @@ class ContinuousTime:
 
     def time_approximate(self):
         ka.approximate(self.lags, 4)
+
+
+class BeyondOneGaussian:
+    params = (["mixture", "kim", "imm", "grid"], ["loglike", "filter", "smooth", "viterbi"])
+    param_names = ("kind", "verb")
+
+    def setup(self, kind, verb):
+        if kind == "mixture":
+            self.model, _, self.y = mixture(4, 2, 10_000)
+        elif kind == "grid":
+            self.model, self.y, _ = on_grid(200, 5000)
+        else:
+            model, self.y = manoeuvring(10_000)
+            self.model = model.replace(method=kind)
+
+    def time_run(self, kind, verb):
+        run(verb, self.model, self.y)
 
 
 def timeraw_import():

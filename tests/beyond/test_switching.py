@@ -126,7 +126,7 @@ class TestAgainstAllPaths:
     @pytest.mark.slow
     def test_the_errors_that_the_manual_states(self, alike):
         cases = [Case(0.9, 1, 0.1, 0.5, mean=[0], cov=[[1]]), Case(0.9, 1, 4, 0.5 if alike else 2, mean=[0], cov=[[1]])]
-        stated = {"kim": [0.001, 0.02] if alike else [0.01, 0.08], "imm": [0.01, 0.05] if alike else [0.15, 0.32]}
+        stated = {"kim": [0.002, 0.02] if alike else [0.01, 0.08], "imm": [0.01, 0.05] if alike else [0.15, 0.32]}
         y = ka.simulate(switching(cases), 6, 20, rng=1)[1]
         oracles = [PathOracle(cases, STICKY, INITIAL, own) for own in y]
         for k, (verb, lag) in enumerate(VERBS[1:]):

@@ -92,6 +92,20 @@ def test_fits_of_version_1_still_open():
             assert_close(loaded.stderr[key], value, 1e-3)
 
 
+def test_mixtures_and_regimes_of_version_1_still_open():
+    """They are made again here. The stream has taken eight rows."""
+    y, known = np.where(TRACK > 100, np.nan, TRACK), TRACKER.replace(prior=ka.Gaussian(0, 9))
+    mixture = known.replace(prior=ka.Mixture([0.25, 0.75], [ka.Gaussian(0, 1), ka.Gaussian([1, 2], 4)]))
+    assert_close(ka.filter(ka.load(HERE / "version-1-mixture.npz"), y).weights, ka.filter(mixture, y).weights)
+    model = ka.SwitchingModel([known, known.replace(obs_cov=9)], [[0.9, 0.1], [0.5, 0.5]], method="imm")
+    stream = ka.load(HERE / "version-1-switching-stream.npz")
+    assert_close(stream.extend(y[8:]).regimes, ka.filter(model, y).regimes[8:])
+    assert_close(stream.loglike, ka.loglike(model, y))
+    fit, expected = ka.load(HERE / "version-1-switching-fit.npz"), ka.em(model, y, "switch", max_iter=3, tol=0)
+    assert_close(fit.params["switch"], expected.params["switch"])
+    assert_moments(fit.forecast(2), moments_of(expected.forecast(2)))
+
+
 def rewritten(path, header=None, write=np.savez, **changes):
     with np.load(HERE / "version-1-lag.npz") as file:
         arrays = dict(file)
