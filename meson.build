@@ -1,11 +1,20 @@
 project(
-  'kalmanac', 'c', 'cython',
+  'kalmanac', 'c',
   version: '0.1.0',
   license: 'MIT',
   meson_version: '>=1.3.0',
   default_options: ['c_std=c11', 'buildtype=release'],
 )
 
+if get_option('checks')
+  package = '.'
+  subdir('csrc')
+  checks = executable('check_core', 'tests/core/check_core.c', c_args: common, dependencies: core)
+  test('core', checks, timeout: 900)
+  subdir_done()
+endif
+
+add_languages('cython', native: false)
 python = import('python').find_installation(pure: false)
 package = python.get_install_dir() / 'kalmanac'
 

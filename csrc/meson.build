@@ -14,8 +14,9 @@ sources = files(
   'minque/fixed.c', 'minque/minque.c', 'minque/opening.c', 'minque/sandwich.c',
   'stream/record.c', 'stream/stream.c',
   'switching/backward.c', 'switching/forward.c', 'switching/regime.c', 'switching/summary.c',
-  'verbs/many.c', 'verbs/segment.c', 'verbs/engine.c', 'verbs/filter.c', 'verbs/information.c', 'verbs/lag.c', 'verbs/posterior.c', 'verbs/queue.c',
-  'verbs/report.c', 'verbs/sample.c', 'verbs/score.c', 'verbs/simulate.c', 'verbs/smooth.c', 'verbs/tape.c',
+  'verbs/engine.c', 'verbs/filter.c', 'verbs/information.c', 'verbs/lag.c', 'verbs/many.c', 'verbs/posterior.c',
+  'verbs/queue.c', 'verbs/report.c', 'verbs/sample.c', 'verbs/score.c', 'verbs/segment.c', 'verbs/simulate.c',
+  'verbs/smooth.c', 'verbs/tape.c',
 )
 
 # name: [lanes, whether it is some processor's best and so gets every shape, flags]
@@ -35,6 +36,9 @@ endif
 # Vectors are explicit, and so are fused products. The compiler's own vector loops only slow the short scalar ones.
 common = cc.get_supported_arguments('-ffp-contract=off', '-fno-math-errno', '-fno-tree-vectorize', '-fno-tree-loop-distribute-patterns',
   '-mmemset-strategy=vector_loop:256:noalign,libcall:-1:noalign', '-Wno-missing-field-initializers')
+if host_machine.system() == 'windows' and cc.get_id() == 'gcc'  # it takes the stack for more aligned than it is
+  common += '-Wa,-muse-unaligned-vector-move'
+endif
 libraries = []
 built = []
 foreach name, isa : instruction_sets

@@ -16,7 +16,10 @@
 #define LANES KA_LANES
 typedef int64_t idx;
 
-#ifdef __GNUC__
+#ifdef __clang__ /* clang-cl has no -ffp-contract, and does not define __GNUC__ */
+#pragma STDC FP_CONTRACT OFF
+#endif
+#if defined(__GNUC__) || defined(__clang__)
 #define INLINE static inline __attribute__((always_inline))
 #define NOINLINE __attribute__((noinline))
 #define RARELY(condition) __builtin_expect(!!(condition), 0)

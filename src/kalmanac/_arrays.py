@@ -2,6 +2,7 @@
 
 import numbers
 import operator
+import re
 import sys
 from collections.abc import Collection
 from typing import Any, TypeAlias
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+NUMERAL = re.compile(r"\s*[-+]?[\d.]+([eE][-+]?\d+)?\s*")
 
 
 def is_pandas(value: object) -> bool:
@@ -46,10 +48,11 @@ def as_numbers(name: str, value: Any) -> Array:
 
 def _from_objects(name: str, array: Array) -> Array:
     cells = [np.nan if is_missing_marker(cell) else cell for cell in array.flat]
-    for place, cell in enumerate(cells):
-        if not isinstance(cell, numbers.Number | np.bool_):
-            where = subscript(np.unravel_index(place, array.shape))
-            raise ValueError(f"{name} must hold numbers, but {name}{where} is {cell!r}")
+    if wrong := [place for place, cell in enumerate(cells) if not isinstance(cell, numbers.Number | np.bool_)]:
+        # One stray word makes a reader take a whole column for text, so it is the one to show.
+        place = next((place for place in wrong if not NUMERAL.fullmatch(str(cells[place]))), wrong[0])
+        where = subscript(np.unravel_index(place, array.shape))
+        raise ValueError(f"{name} must hold numbers, but {name}{where} is {cells[place]!r}")
     is_complex = any(isinstance(cell, complex | np.complexfloating) for cell in cells)
     return np.array(cells, complex if is_complex else float).reshape(array.shape)
 
@@ -64,7 +67,10 @@ def _from_pandas(name: str, table: Any) -> Array:
         raise ValueError(f"{name} holds dates or durations, not numbers: make it the index, with set_index")
     if table.dtype.kind in "biuf":
         return np.asarray(table.to_numpy(float, na_value=np.nan))
-    return _from_objects(name, table.to_numpy(object))
+    try:
+        return _from_objects(name, table.to_numpy(object))
+    except ValueError as error:
+        raise ValueError(f"{error}: convert it with pd.to_numeric, or make it the index or drop it") from None
 
 
 def frozen_copy(array: Array) -> Array:

@@ -120,8 +120,8 @@ def test_bad_data_are_refused_with_their_cause(y, message):
             ka.smooth(local_level(), y, precision=precision)
 
 
-def test_skipped_dates_bring_a_warning():
-    y = pd.Series(VALUES, pd.to_datetime(["2020-01-01", "2020-01-02", "2020-01-09", "2020-01-10"]))
+def test_uneven_dates_bring_a_warning():
+    y = pd.Series(VALUES, pd.to_datetime(["2020-01-01", "2020-01-03", "2020-01-10", "2020-01-13"]))
     with pytest.warns(UserWarning, match="unevenly spaced") as caught:
         ka.filter(local_level(), y)
     assert caught[0].filename == __file__

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, as_numbers, first_true, subscript
+from .._inference.dates import as_dates
 
 UNITS = {"W": 7 * 86400, "D": 86400, "h": 3600, "min": 60, "m": 60, "s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 UNITS |= {"week": UNITS["W"], "day": 86400, "hour": 3600, "minute": 60, "second": 1, "year": 365.25 * 86400}
@@ -39,7 +40,8 @@ def read_times(times: Any, name: str = "times") -> Array:
     """As floats, integers, datetime64 or timedelta64. Dates with a zone are taken in UTC."""
     pandas = sys.modules.get("pandas")
     if pandas is not None and isinstance(times, pandas.Index | pandas.Series):
-        index = pandas.Index(times)
+        index = times if isinstance(times, pandas.Index) else pandas.Index(times)
+        index = index if index.inferred_type == "string" or (dates := as_dates(index)) is None else dates
         index = index.to_timestamp() if isinstance(index, pandas.PeriodIndex) else index
         times = index.tz_convert(None) if getattr(index, "tz", None) is not None else index
     array = np.asarray(times)

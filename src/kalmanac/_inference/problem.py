@@ -10,9 +10,10 @@ from .._core.threads import run_shared, threads_for
 from .._model.circular import real_cells, real_vectors
 from .._model.model import Model
 from .._model.shapes import STATE_SIDE, counted
+from .columns import check_columns, columns_of
 from .data import Data, read_data
+from .dates import check_dates, check_same_dates
 from .holes import check_holes, input_holes
-from .labels import check_dates
 
 
 def wants_inputs(count: int, u: Any) -> bool:
@@ -35,9 +36,9 @@ class Problem:
         inputs = self._read(model, y, u, ahead)
         data, self.holes = self.data, layout.holes
         if data.index is not None:
-            equal_steps = not layout.lengths.keys() & {"transition", "process_cov"}
-            for index in data.index if isinstance(data.index, list) else [data.index]:
-                check_dates(index, equal_steps)
+            check_dates(data.index, steps_are_equal=not layout.lengths.keys() & {"transition", "process_cov"})
+        if model._columns:
+            check_columns(model._columns, columns_of(data, inputs))
         self.inputs = None if inputs is None else self._usable_inputs(inputs)
         self.cells = data.cells
         self.is_complex = layout.is_complex or data.cells.dtype.kind == "c"
@@ -93,11 +94,7 @@ class Problem:
         return inputs
 
     def _usable_inputs(self, given: Data) -> Array:
-        ours, theirs = self.data.index, given.index
-        if all(getattr(index, "inferred_type", "") in ("datetime64", "period") for index in (ours, theirs)):
-            shared = min(len(ours), len(theirs))
-            if not ours[:shared].equals(theirs[:shared]):
-                raise ValueError("u and y have different dates: align them first, as with u.reindex(y.index)")
+        check_same_dates(self.data.index, given.index, "u")
         inputs = np.ascontiguousarray(given.padded(), np.result_type(given.cells, float))
         if given.starts is not None and not self.ahead:  # past its own end a series has no input
             needed = self.data.lengths - ("obs_input" not in self.model._layout.stacks)

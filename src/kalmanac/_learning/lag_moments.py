@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._arrays import Array, as_numbers
 from .._core._native import Recursion
+from .._inference.columns import columns_of
 from .._inference.data import guess_width
 from .._inference.problem import Problem
 from .._model.model import Model
@@ -158,4 +159,4 @@ def identify(y: Any, observation: ArrayLike | None = None, *, raw: bool = False)
         doubts.append("an estimated covariance is not positive; the model has its negative eigenvalues set to zero")
     if doubts:
         warn("; ".join(doubts))
-    return found if raw else sensors.as_model(found)
+    return found if raw else sensors.as_model(found)._with_columns(columns_of(problem.data, with_series=False))

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays import Array, as_numbers, whole_number
+from .._inference.columns import columns_of
 from .._inference.problem import Problem
-from .._model.model import Model
+from .._model.model import Columns, Model
 from .._streaming.recursion import check_real, run_recursion
 from .._warnings import ConvergenceWarning, warn
 from .variance_components import Equations, Noise
@@ -20,6 +21,7 @@ class _Pass:
 
     def __init__(self, noise: Noise, y: Any, u: Any, threads: int | None) -> None:
         self.noise, self.threads, self.problem = noise, threads, Problem(noise.model, y, u)
+        self.columns = columns_of(self.problem.data, with_series=False)
         check_real("MINQUE", self.problem.is_complex)
         self.problem.check_holes()
         for name, part in () if noise.is_own else zip(noise.names, noise.parts, strict=True):
@@ -62,8 +64,8 @@ class Scales:
     converged : bool
     """
 
-    def __init__(self, equations: Equations, cov_at: Callable[[Array], Array]) -> None:
-        self._noise, self._cov_at = equations.noise, cov_at
+    def __init__(self, equations: Equations, cov_at: Callable[[Array], Array], columns: Columns) -> None:
+        self._noise, self._cov_at, self._columns = equations.noise, cov_at, columns
         self.names: tuple[Hashable, ...] = self._noise.names
         self.scales, self.constrained = map(self._noise.whole, (equations.solution, equations.constrained))
         self.matrix, self.vector = equations.matrix, equations.vector
@@ -77,7 +79,7 @@ class Scales:
     @cached_property
     def model(self) -> Model:
         """The model with its noise rescaled by the `constrained` scales."""
-        return self._noise.at(self.constrained)
+        return self._noise.at(self.constrained)._with_columns(self._columns)
 
     @cached_property
     def cov(self) -> Array:
@@ -156,7 +158,7 @@ def minque(
     equations = run(working).check()
     if weights == "model" and noise.is_own and not known:
         equations.check_rounding(np.ones(2))
-    return Scales(equations, partial(run.cov, working))
+    return Scales(equations, partial(run.cov, working), run.columns)
 
 
 def _at(run: _Pass, free_scales: Array) -> Equations | None:
@@ -240,7 +242,7 @@ def reml(
             break
         scales, now = moved
     now.check_rounding(scales)
-    result = Scales(now, partial(_information_cov, run))
+    result = Scales(now, partial(_information_cov, run), run.columns)
     result.scales = result.constrained = noise.whole(now.constrained if left <= tol else scales)
     result.loglike, result.converged = now.loglike, bool(left <= max(tol, 1e-5))
     if not result.converged:

@@ -36,7 +36,7 @@ class MinqueStream(RowStream):
     ) -> None:
         self._noise = noise = Noise(model, components, known)
         self._weights, self._truths = weights, noise.directions if cov else []
-        self._sizes = model.n_outputs, model._layout.inputs
+        self._sizes, self._columns = (model.n_outputs, model._layout.inputs), model._columns
         noise.plan(self, noise.weights(weights), self._truths, steps_covered([model, *noise.parts]))
         self._solved: tuple[int, Equations] | None = None
 

@@ -8,7 +8,9 @@ import numpy as np
 
 from .._arrays import Array, whole_number
 from .._inference import forward, smoothing
+from .._inference.columns import check_columns, columns_of
 from .._inference.data import Data, read_data
+from .._inference.dates import check_dates
 from .._inference.estimate import Estimate, Origin
 from .._model.model import Model
 from .._model.shapes import counted
@@ -69,9 +71,10 @@ class Fit:
         history: Array | None = None,
         observations: int | None = None,
     ) -> None:
-        self.model, self.params, self.loglike, self.message, self.history = model, params, loglike, message, history
+        self.params, self.loglike, self.message, self.history = params, loglike, message, history
         self._data, self._stderr, self._free, self._parts = data, stderr, free, parts
         self._inputs = None if u is None else read_data(u, model._inputs, "u", "input")
+        self.model = model._with_columns(columns_of(data, self._inputs, with_series=np.ndim(loglike) > 0))
         self._observations = observations  # given where the data are not at hand
 
     @property
@@ -146,6 +149,8 @@ class Fit:
         data, steps = self._usable_data(), whole_number("steps", steps)
         if self._inputs is not None and u is not None:
             future = read_data(u, self.model._inputs, "u", "input")
+            check_dates(future.index, False, "u")
+            check_columns(columns_of(data, self._inputs), columns_of(data, future))
             count = self._inputs.count or future.count
             past = np.pad(
                 self._inputs.padded(), ((0, 0), (0, data.steps - self._inputs.steps), (0, 0)), constant_values=np.nan
@@ -271,6 +276,7 @@ def _future_of(part: Part, given: Any, length: int, steps: int) -> Array:
             raise ValueError(f"regressors lacks the columns {missing}")
         given = given[[by_name[name] for name in part.columns]]
     future = read_data(given, known.shape[-1], "regressors", "regressor")
+    check_dates(future.index, False, "regressors")
     if future.steps != steps:
         raise ValueError(
             f"regressors has {counted(future.steps, 'row')}, but the forecast has {counted(steps, 'step')}"

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, whole_number
+from .._inference.columns import columns_of
 from .._inference.data import guess_width, read_data
+from .._inference.dates import check_dates
 from .._inference.smoothing import impute
 from .._model.model import Model
 from .._model.prior import Gaussian
@@ -73,6 +75,7 @@ def subspace(y: Any, states: int, *, horizon: int | None = None) -> Model:
         With the data's mean as its `obs_offset`, and a Gaussian prior.
     """
     n, data = whole_number("states", states, 1), read_data(y, guess_width(y))
+    check_dates(data.index, steps_are_equal=True)
     cells, p = data.cells.reshape(-1, data.cells.shape[2]), data.cells.shape[2]
     if cells.dtype.kind == "c" or np.isinf(cells).any():
         raise ValueError("y must be real and finite, or NaN where it is missing")
@@ -92,4 +95,4 @@ def subspace(y: Any, states: int, *, horizon: int | None = None) -> Model:
         model = _standard_model([impute(independent, own, cov=None).mean for own in series], n, horizon)
     return model.replace(
         observation=std[:, None] * model.observation, obs_cov=model.obs_cov * np.outer(std, std), obs_offset=mean
-    )
+    )._with_columns(columns_of(data, with_series=False))

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,9 @@ from .covariance import tolerance_for
 from .layout import Layout
 from .prior import Gaussian
 from .shapes import AXES, counted, read_coefficients
+
+# The labels of the columns of "y" and "u", for those that were tables.
+Columns: TypeAlias = dict[str, tuple[str, ...]]
 
 
 class OtherPrior(ABC):
@@ -51,7 +54,7 @@ class Model:
         They name the columns of frames and the panels of plots.
     """
 
-    __slots__ = (*AXES, "prior", "states", "_layout", "_tolerances")
+    __slots__ = (*AXES, "prior", "states", "_layout", "_tolerances", "_columns")
 
     transition: Array
     observation: Array
@@ -66,6 +69,7 @@ class Model:
     states: tuple[Hashable, ...] | None
     _layout: Layout
     _tolerances: dict[str, float]
+    _columns: Columns  # of what it was learned from
 
     def __new__(cls, *args: Any, **given: Any) -> "Model":
         prior = given.get("prior")
@@ -112,6 +116,7 @@ class Model:
             "states": _read_labels(given["states"], sizes["n"]),
             "_layout": Layout(arrays, sizes, prior, tolerances),
             "_tolerances": tolerances,
+            "_columns": {},
         }
         for name, value in fields.items():
             object.__setattr__(self, name, value)
@@ -134,7 +139,12 @@ class Model:
         given = self._arguments()
         if unknown := changes.keys() - given.keys():
             raise TypeError(f"a Model has no argument {min(unknown)!r}; it has {', '.join(given)}")
-        return rebuild(given | changes, {name: kept for name, kept in self._tolerances.items() if name not in changes})
+        tolerances = {name: kept for name, kept in self._tolerances.items() if name not in changes}
+        may_reorder = changes.keys() & {"observation", "state_input", "obs_input"}
+        return rebuild(given | changes, tolerances, None if may_reorder else self._columns)
+
+    def _with_columns(self, columns: Columns) -> "Model":
+        return self._twin(_columns=columns) if columns else self
 
     def _part(self, series: slice, steps: slice) -> "Model":
         """The model of some series and steps. Its prior is still that of step 0."""
@@ -193,7 +203,7 @@ class Model:
         raise AttributeError(f"a Model is immutable: use model.replace({name}=None)")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return rebuild, (self._arguments(), self._tolerances)
+        return rebuild, (self._arguments(), self._tolerances, self._columns)
 
     def __repr__(self) -> str:
         layout = self._layout
@@ -204,9 +214,10 @@ class Model:
         return f"<Model: {', '.join(parts)}, {self.prior if isinstance(self.prior, str) else 'Gaussian'} prior>"
 
 
-def rebuild(given: dict[str, Any], tolerances: dict[str, float]) -> Model:
+def rebuild(given: dict[str, Any], tolerances: dict[str, float], columns: Columns | None = None) -> Model:
     model = Model.__new__(Model, prior=given["prior"])
     model._build(given, tolerances)
+    object.__setattr__(model, "_columns", columns or {})
     return model
 
 

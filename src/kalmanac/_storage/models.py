@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, compact
+from .._inference.columns import as_columns
 from .._model.model import Model, rebuild
 from .._model.prior import Gaussian
 from .._model.shapes import AXES
@@ -25,6 +26,7 @@ def describe_model(model: Model, arrays: dict[str, Array], prefix: str = "") -> 
         "prior": prior if isinstance(prior, str) else "gaussian",
         "states": None if model.states is None else label_to_json(model.states),
         "tolerances": tolerances,
+        "columns": model._columns,
     }
 
 
@@ -40,4 +42,5 @@ def read_model(described: dict[str, Any], file: Container, prefix: str = "") -> 
         diffuse = file.read(prefix + "prior_diffuse") if prefix + "prior_diffuse" in file.names else None
         given["prior"] = Gaussian(file.read(prefix + "prior_mean"), file.read(prefix + "prior_cov"), diffuse)
         given["prior"]._tolerance = tolerances.pop("prior_cov")
-    return rebuild(given | {"states": label_from_json(described["states"])}, tolerances)
+    columns = as_columns(**described.get("columns", {}))
+    return rebuild(given | {"states": label_from_json(described["states"])}, tolerances, columns)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,11 @@ import numpy as np
 from .._arrays import Array, as_numbers, whole_number
 from .._core._native import Recursion
 from .._core.threads import run_shared, threads_for
+from .._inference.columns import check_columns, columns_of, row_labels
 from .._inference.data import Data, read_data
-from .._inference.labels import check_dates
+from .._inference.dates import check_dates
 from .._inference.problem import Problem, wants_inputs
-from .._model.model import Model
+from .._model.model import Columns, Model
 from .._model.shapes import STATE_SIDE
 
 ENDLESS = 1 << 53
@@ -71,6 +73,7 @@ class RowStream(Recursion):
     """A recursion over one real series."""
 
     _sizes: tuple[int, int]  # outputs and inputs
+    _columns: Columns = {}  # of the first table that it takes
 
     def _read_rows(self, block: Any, u: Any) -> tuple[Data, Array | None]:
         outputs, inputs = self._sizes
@@ -80,8 +83,9 @@ class RowStream(Recursion):
             if own is not None and own.count is not None:
                 raise ValueError(f"{name} of {own.count} series, but this stream runs one, with no series axis")
             check_real("this stream", own is not None and own.cells.dtype.kind == "c")
-        if data.index is not None:
-            check_dates(data.index, steps_are_equal=False)
+        check_dates(data.index, steps_are_equal=True)
+        check_columns(self._columns, columns := columns_of(data, given))
+        self._columns = columns | self._columns
         data.offsets = (0, self.steps)
         if given is None:
             return data, None
@@ -117,8 +121,8 @@ def resume(maker: Callable[..., Any], arguments: dict[str, Any], memory: Array |
     return made
 
 
-def _one_row(name: str, value: Any, width: int) -> Array:
+def _one_row(name: str, value: Any, width: int) -> Data:
     row = as_numbers(name, value)
     if width and row.shape != (width,) and (row.ndim, width) != (0, 1):
         raise ValueError(f"{name} has shape {row.shape}, but it must be ({width},)")
-    return row.reshape(1, -1)
+    return replace(read_data(row.reshape(1, -1), row.size, name), outputs=row_labels(value))

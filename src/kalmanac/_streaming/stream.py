@@ -1,5 +1,6 @@
 """A filter that takes its rows as they come."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -7,10 +8,11 @@ import numpy as np
 from .._arrays import Array, as_numbers, check_choice, whole_number
 from .._core._native import PRECISIONS, StreamCore
 from .._inference import forward
+from .._inference.columns import as_columns, check_columns, columns_of, row_labels
 from .._inference.data import Data, read_data
+from .._inference.dates import check_dates
 from .._inference.dispatch import OtherModel
 from .._inference.estimate import Estimate, Moments, Origin
-from .._inference.labels import check_dates
 from .._inference.memory import allocate
 from .._inference.problem import Problem, wants_inputs
 from .._inference.solve import COV_CHOICES, as_complex, estimate
@@ -65,6 +67,7 @@ class Stream(StreamCore):
             raise ValueError(f"the model is for {own} series, but the stream for {count or 'at least one'}")
         self._model, self._lag, self._precision = model, whole_number("lag", lag), precision
         self._probability = None if gate is None else float(gate)
+        self._columns = model._columns  # and those of the first table that it takes
         self._count_is_given = series is not None or own not in (None, 1)
         self._reopen(count, model._layout.is_complex)
 
@@ -92,9 +95,8 @@ class Stream(StreamCore):
         return result if result is None or self._count is not None else result[0]
 
     def _prior(self, name: str) -> Array:
-        moments = getattr(forward.predict(self._model._prior_alone(), np.full((self._count or 1, 1, 1), np.nan)), name)[
-            :, 0
-        ]
+        gap = np.full((self._count or 1, 1, 1), np.nan)
+        moments = getattr(forward.predict(self._model._prior_alone(), gap), name)[:, 0]
         return np.array(moments[0] if self._count is None else moments)
 
     @property
@@ -133,9 +135,9 @@ class Stream(StreamCore):
     def _read_row(self, name: str, value: Any, width: int) -> Data:
         row = as_numbers(name, np.full(width, np.nan) if value is None and name == "row" else value)
         if row.ndim == 0 and width == 1 or row.shape == (width,):
-            return read_data(row.reshape(1, width), width, name)
+            return replace(read_data(row.reshape(1, width), width, name), outputs=row_labels(value))
         if (row.ndim == 2 and row.shape[1] == width) or (row.ndim == 1 and width == 1 and self._count == len(row)):
-            return read_data(row.reshape(-1, 1, width), width, name)
+            return replace(read_data(row.reshape(-1, 1, width), width, name), outputs=row_labels(value))
         hint = f"; for {len(row)} series pass {name}[:, None], or series={len(row)}" if row.ndim == width == 1 else ""
         raise ValueError(f"{name} has shape {row.shape}, but it must be ({width},), or (N, {width}) for N series{hint}")
 
@@ -172,6 +174,8 @@ class Stream(StreamCore):
 
     def _take(self, data: Data, inputs: Data | None, own: dict[str, Array], report: bool) -> dict[str, Array]:
         self._check_rows(data, inputs, own)
+        columns = {} if "observation" in own else columns_of(data, inputs)
+        check_columns(self._columns, columns)
         layout, rows = self._model._layout, data.padded()
         arrays = [rows, *own.values(), *([] if inputs is None else [inputs.cells])]
         is_complex = self._is_complex or any(array.dtype.kind == "c" for array in arrays)
@@ -179,13 +183,9 @@ class Stream(StreamCore):
             raise ValueError("the stream began with real numbers, so it cannot take complex ones")
         series, n = data.count or 1, layout.states << is_complex
         coefficients = to_core(layout, own, rows, series, is_complex) if own else None
-        u = (
-            None
-            if inputs is None
-            else real_vectors(inputs.padded())
-            if is_complex
-            else np.array(inputs.padded(), float, order="C")
-        )
+        u = None
+        if inputs is not None:
+            u = real_vectors(inputs.padded()) if is_complex else np.array(inputs.padded(), float, order="C")
         out: dict[str, Array] = {}
         if report:
             out = allocate({"mean": (series, data.steps, n), "cov": (series, data.steps, n, n)})
@@ -200,6 +200,7 @@ class Stream(StreamCore):
             if before != (self._count, self._is_complex):
                 self._reopen(*before)
             raise
+        self._columns = columns | self._columns
         return out
 
     def extend(self, block: Any, u: Any = None, *, cov: str | None = "full", **coefficients: Any) -> Estimate:
@@ -225,8 +226,9 @@ class Stream(StreamCore):
         own, cells = read_overrides(layout, coefficients)
         data = read_data(block, cells, "block")
         data.offsets = (0, first)
-        if data.index is not None and not isinstance(data.index, list):
-            check_dates(data.index, steps_are_equal=False)
+        check_dates(
+            data.index, steps_are_equal=not (layout.lengths.keys() | own.keys()) & {"transition", "process_cov"}
+        )
         inputs = read_data(u, layout.inputs, "u", "input") if wants_inputs(layout.inputs, u) else None
         out = self._take(data, inputs, own, report=True)
         out = {name: as_complex(name, part) if self._is_complex else part for name, part in out.items()}
@@ -282,6 +284,7 @@ class Stream(StreamCore):
             "series": self._count if self.steps or self._count_is_given else None,
             "precision": self._precision,
             "complex": self._is_complex,
+            "columns": self._columns,
         }
 
     @classmethod
@@ -296,6 +299,7 @@ class Stream(StreamCore):
         )
         if settings["complex"] and not stream._is_complex:
             stream._reopen(stream._count, True)
+        stream._columns = as_columns(**settings.get("columns", {}))
         stream._restore(np.ascontiguousarray(saved))
         return stream
 

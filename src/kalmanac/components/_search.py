@@ -8,7 +8,7 @@ from .._arrays import Array
 from .._core._native import Coefficients, Job
 from .._core.threads import run_shared, threads_for
 from .._inference.data import read_data
-from .._inference.labels import check_dates
+from .._inference.dates import check_dates, check_same_dates
 from .._learning.family import Search, unfit_data
 from .._learning.parameters import TINY_STEP, Real
 from .._learning.score import split_gradient, sum_shapes
@@ -28,9 +28,7 @@ class ComponentSearch(Search):
         super().__init__(assembly.space, data, None, each, threads)
         if data.cells.dtype.kind == "c":
             raise ValueError("components model real data; for complex data write a Family")
-        for index in data.index if isinstance(data.index, list) else [data.index]:
-            if index is not None:
-                check_dates(index, steps_are_equal=True)
+        check_dates(data.index, steps_are_equal=True)
         self.assembly, self.fixed, self.parts = assembly, assembly.fixed, assembly.parts
         self.cells, self.flat = np.array(data.padded(), float), int(assembly.flat.sum())
         self.failures = unfit_data(data, each, self.flat, self.space.size)
@@ -51,12 +49,7 @@ class ComponentSearch(Search):
         if len(weights) not in (1, len(self.cells)):
             raise ValueError(f"the regressors are for {len(weights)} series, but y has {len(self.cells)}")
         for block, _, _ in self.assembly.members:
-            theirs = getattr(block, "index", None)
-            dated = all(
-                getattr(index, "inferred_type", "") in ("datetime64", "period") for index in (data.index, theirs)
-            )
-            if theirs is not None and dated and not theirs[: data.steps].equals(data.index):
-                raise ValueError("the regressors and y have different dates: align them first, as with reindex")
+            check_same_dates(data.index, getattr(block, "index", None), "regressors")
         holes = ~np.isfinite(weights)
         for series, step, state in np.argwhere(holes[:, :, 0] & ~np.isnan(self.cells)) if holes.any() else ():
             place = f"step {step}" if data.count is None else f"series {series}, step {step}"

@@ -9,9 +9,9 @@ from ..._arrays import Array, check_choice, first_true, whole_number
 from ..._core._native import PRECISIONS, TARGETS
 from ..._core.threads import run_shared
 from ..._inference.data import guess_width, read_data
+from ..._inference.dates import check_dates
 from ..._inference.drawing import read_size
 from ..._inference.estimate import Origin
-from ..._inference.labels import check_dates
 from ..._inference.memory import allocate
 from ..._inference.solve import COV_CHOICES
 from ..._warnings import warn
@@ -40,9 +40,7 @@ class Run:
         check_choice("precision", precision, PRECISIONS)
         self.model, self.threads = model, 1 if threads is None else whole_number("threads", threads, 1)
         self.data = data = read_data(y, guess_width(y))
-        for index in data.index if isinstance(data.index, list) else [data.index]:
-            if index is not None:
-                check_dates(index, steps_are_equal=True)
+        check_dates(data.index, steps_are_equal=True)
         self.series = len(data.lengths)
         self.piled: list[tuple[int, int]] = []
         self.impossible: list[tuple[int, int]] = []

@@ -74,7 +74,7 @@ class MixtureModel(Model, ServedByTable):
                 raise ValueError(f"in the mixture's Gaussian {k}, {error}") from None
             if not np.array_equal(expanded[k][2], expanded[0][2]):
                 raise ValueError(f"the mixture's Gaussians 0 and {k} have different flat states, so no odds exist")
-        fields = {name: getattr(first, name) for name in (*AXES, "states", "_tolerances")}
+        fields = {name: getattr(first, name) for name in (*AXES, "states", "_tolerances", "_columns")}
         fields |= {"prior": mixture, "_first": first, "_log_weights": logarithm(mixture.weights)}
         for name, value in (fields | {"_family": family_of(first, fields["_log_weights"], expanded)}).items():
             object.__setattr__(self, name, value)

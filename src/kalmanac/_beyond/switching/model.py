@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ..._arrays import Array, as_numbers, check_choice
 from ..._core._native import Recursion
 from ..._inference.dispatch import OtherModel
-from ..._model.model import Model
+from ..._model.model import Columns, Model
 from ..._model.prior import Gaussian
 from ..._model.shapes import AXES, counted
 from ..._streaming.recursion import ENDLESS
@@ -128,6 +128,9 @@ class SwitchingModel(ServedByTable):
         SwitchingModel
         """
         return SwitchingModel(**self._arguments() | changes)
+
+    def _with_columns(self, columns: Columns) -> "SwitchingModel":
+        return self.replace(models=[model._with_columns(columns) for model in self.models])
 
     def given(self, regimes: ArrayLike) -> Model:
         """Make the linear Gaussian model that follows some regimes.

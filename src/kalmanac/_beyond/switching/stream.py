@@ -33,6 +33,7 @@ class SwitchingStream(RowStream):
             raise TypeError(f"a Stream cannot run a SwitchingModel with a {'lag' if lag else 'gate'}")
         check_choice("precision", precision, PRECISIONS)
         self._model, self._method, self._sizes = model, method, (model.n_outputs, model._inputs)
+        self._columns = model.models[0]._columns
         self._prepare(self)
 
     def _prepare(self, recursion: Recursion) -> None:
