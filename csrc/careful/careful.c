@@ -57,15 +57,6 @@ static void drop_cancelled(idx rows, idx cols, mat values, mat terms)
         }
 }
 
-/* out (rows, cols) = |left| |right| */
-static void multiply_magnitudes(idx rows, idx cols, idx depth, mat out, mat left, mat right)
-{
-    clear_rows(rows, cols, out);
-    EACH (j, rows)
-        EACH (k, depth)
-            if (AT(left, j, k) != 0) add_magnitudes(cols, row(out, j), AT(left, j, k), row(right, k));
-}
-
 static void lay_out_target(careful_path *c, const belief *b, const passage *s, const aim *target, mat out)
 {
     idx n = b->n, d = b->flat.count, size = target->size;
@@ -122,7 +113,13 @@ void careful_begin(careful_path *c, belief *b, const passage *s, const aim *targ
     if (target) lay_out_target(c, b, s, target, from(link, 0, own));
     c->link = (gaussian_map){link, own + size, d + n, s->noises};
     multiply_magnitudes(d, m, n, c->terms, belief_reach(b).values, s->across_size);
-    copy_rows(d, s->cells, c->own_terms, from(c->terms, 0, n));
+    /* The cells decide on directions, so they must know of the older rounding in M too. */
+    multiply_magnitudes(d, s->cells, n, c->own_terms, b->flat_sizes, from(s->across_size, 0, n));
+    EACH (k, d)
+        EACH (j, s->cells) {
+            double with_older = AT(c->own_terms, k, j);
+            AT(c->own_terms, k, j) = AT(c->terms, k, n + j), AT(c->terms, k, n + j) = with_older;
+        }
     if (s->exact) size_columns(c, b, s);
 }
 

@@ -1,9 +1,24 @@
 #include "careful/evidence.h"
 
+#include "linalg/factor.h"
+
 void evidence_open(evidence *v, arena *a, idx n)
 {
     *v = (evidence){take_matrix(a, n, 2 * n),       take_matrix(a, n, 2 * n), take_matrix(a, 2 * n, 2 * n),
                     take_doubles(a, padded(2 * n)), take_doubles(a, n),       take_doubles(a, n)};
+}
+
+/* One likelihood is made from the next, over and over. As in careful_finish, its older rounding may shrink on the way,
+ * but letting it grow by |M| each time would soon pass for the equations themselves. */
+static void limit_older_rounding(const evidence *v, careful_path *c, const belief *b)
+{
+    idx n = b->n;
+    multiply_magnitudes(n, n, n, c->own_terms, belief_reach(b).values, from(v->across, 0, n));
+    EACH (k, n)
+        EACH (j, n) {
+            double older = smaller(AT(c->terms, k, n + j), AT(v->across_size, k, n + j));
+            AT(c->terms, k, n + j) = larger(AT(c->own_terms, k, j), older);
+        }
 }
 
 void evidence_apply(evidence *v, careful_path *c, belief *b, const flat_part *likelihood, const belief *after,
@@ -27,6 +42,7 @@ void evidence_apply(evidence *v, careful_path *c, belief *b, const flat_part *li
     }
     passage s = {n, v->across, v->across_size, v->noise, after ? 2 * n : n, true, exact, v->drift, v->y, v->y_size};
     careful_begin(c, b, &s, NULL, linked);
+    if (!linked && b->flat.count == n) limit_older_rounding(v, c, b);
     careful_finish(c, b, &s, total, NULL);
     total->sum -= (double)likelihood->rank * LOG_2PI;
 }

@@ -4,6 +4,7 @@
 
 /* Each is relative to the size of the terms. */
 #define ROUNDING (64 * DBL_EPSILON) /* an entry this small opens no direction */
+#define MOST_DROPPED 1e-8           /* a larger one is kept, however small the earlier pivots are */
 #define MOVED 1e-13                 /* a free direction moves a variable */
 #define FIRM 1e-5                   /* a pivot is known well enough to be divided by */
 #define MISMATCH 1e-9               /* data differ from what an exact model allows */
@@ -69,8 +70,10 @@ static double size_along(const double *direction, idx j, const double *sizes)
 
 static bool is_rounding(const flat_part *f, idx j, double entry, const double *sizes, bool exact)
 {
-    return fabs(entry) <= ROUNDING * sqrt(sizes[1 + j]) ||
-           fabs(entry) <= ROUNDING * size_along(free_direction(f, j, exact), j, sizes);
+    double own = sqrt(sizes[1 + j]);
+    if (fabs(entry) <= ROUNDING * own) return true;
+    if (fabs(entry) > MOST_DROPPED * own) return false;
+    return fabs(entry) <= ROUNDING * size_along(free_direction(f, j, exact), j, sizes);
 }
 
 outcome flat_absorb(flat_part *f, double *equation, double *sizes, bool exact)

@@ -37,4 +37,13 @@ INLINE void add_magnitudes(idx cols, double *out, double scale, const double *in
     EACH_VECTOR (j, cols) store(out + j, add_mul(load(out + j), splat(fabs(scale)), magnitude(load(in + j))));
 }
 
+/* out (rows, cols) = |left| |right| */
+static inline void multiply_magnitudes(idx rows, idx cols, idx depth, mat out, mat left, mat right)
+{
+    clear_rows(rows, cols, out);
+    EACH (j, rows)
+        EACH (k, depth)
+            if (AT(left, j, k) != 0) add_magnitudes(cols, row(out, j), AT(left, j, k), row(right, k));
+}
+
 #endif

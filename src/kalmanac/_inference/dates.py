@@ -72,8 +72,8 @@ def _check_index(index: Any, steps_are_equal: bool, name: str) -> None:
     advice = f"with {name}.asfreq(...) or {name}.reindex(...), or if each row is one step, drop the index"
     if (last := _first_skip(dates)) is not None:
         raise ValueError(
-            f"{name}'s dates skip from {dates[last]} to {dates[last + 1]}, but the model takes an equal step after each "
-            f"row: put the missing dates back as gaps {advice}"
+            f"{name}'s dates skip from {dates[last]} to {dates[last + 1]}, but the model takes an equal step after "
+            f"each row: put the missing dates back as gaps {advice}"
         )
     warn(
         f"{name}'s dates are unevenly spaced, but the model takes an equal step after each row; if dates were skipped, "
