@@ -5,7 +5,7 @@ BUILD_OPTIONS ?=
 BIN := $(VENV)/bin
 SOURCES := pyproject.toml meson.build meson.options $(shell find csrc src -type f ! -name '*.pyc')
 
-.PHONY: demo test lint bench asv clean
+.PHONY: demo test lint docs bench asv clean
 
 demo: $(VENV)/has-demo
 	$(BIN)/python examples/demo.py
@@ -18,6 +18,10 @@ lint: $(VENV)/has-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet "mkdocs>=1.6,<2" "mkdocstrings[python]"
+	$(BIN)/mkdocs build --strict
+
 bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.compare
 
@@ -26,7 +30,7 @@ asv: $(VENV)/has-bench
 	$(BIN)/asv run --environment existing:$(BIN)/python
 
 clean:
-	rm -rf $(VENV) build plots .asv
+	rm -rf $(VENV) build site plots .asv
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -12,7 +12,7 @@ sources = files(
   'linalg/factor.c', 'linalg/matrix.c', 'linalg/sparse.c',
   'methods/recursion.c',
   'minque/fixed.c', 'minque/minque.c', 'minque/opening.c', 'minque/sandwich.c',
-  'stream/record.c', 'stream/stream.c',
+  'stream/checkpoint.c', 'stream/machine.c', 'stream/record.c', 'stream/stream.c',
   'switching/backward.c', 'switching/forward.c', 'switching/regime.c', 'switching/summary.c',
   'verbs/engine.c', 'verbs/filter.c', 'verbs/information.c', 'verbs/lag.c', 'verbs/many.c', 'verbs/posterior.c',
   'verbs/queue.c', 'verbs/report.c', 'verbs/sample.c', 'verbs/score.c', 'verbs/segment.c', 'verbs/simulate.c',

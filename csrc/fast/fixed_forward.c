@@ -4,16 +4,8 @@
 #include "fast/forward.h"
 
 #define DEFINE(n, p)                                                                                                   \
-    static idx forward_##n##_##p(fast_path *f, const window *w, idx begin, idx end, deviance *total, const trace *out) \
+    static idx kernel_##n##_##p(fast_path *f, const window *w, idx begin, idx end, deviance *total, const trace *out)  \
     {                                                                                                                  \
         return run_forward(f, n, p, w, begin, end, total, out);                                                        \
     }
-SHAPES(DEFINE)
-
-forward_kernel *fixed_forward(idx states, idx cells)
-{
-#define CHOOSE(n, p)                                                                                                   \
-    if (states == n && cells == p) return forward_##n##_##p;
-    SHAPES(CHOOSE)
-    return NULL;
-}
+KERNELS(forward_kernel, fixed_forward)

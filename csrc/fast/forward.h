@@ -122,10 +122,22 @@ INLINE void record(idx n, idx p, const fast_view *v, const window *w, idx step, 
         EACH (j, p) out->white[i * p + j] = v->precision[j] != 0 ? error[j] * sqrt(v->precision[j]) : NAN;
 }
 
-enum { MOST_FIXED_VECTORS = 12 / LANES + 1 };
+enum { MOST_FIXED_STATES = 8, MOST_FIXED_VECTORS = 12 / LANES + 1, FEW_STATES = 2 };
 
-/* joint = drift + (a, y) table. At fixed sizes `held` carries a from step to step in registers: a trip through memory
- * would double the time. */
+/* start + Σ held[k] table[k], in the columns from j on, or in column j alone */
+INLINE vec table_sum(idx n, vec start, const vec *held, mat table, idx j, bool alone)
+{
+    vec even = start, odd = splat(0);
+    EACH (k, n) {
+        vec terms = alone ? splat(AT(table, k, j)) : load(&AT(table, k, j));
+        if (k % 2 == 0 || n < 3) even = add_mul(even, held[k], terms);
+        else odd = k == 1 ? held[k] * terms : add_mul(odd, held[k], terms);
+    }
+    return n < 3 ? even : even + odd;
+}
+
+/* joint = drift + (a, y) table. At fixed sizes `held` carries each entry of a from step to step in all lanes of a
+ * register: a trip through memory would double the time. A few are sooner summed again than spread over the lanes. */
 INLINE void apply_table(idx n, idx p, const fast_view *v, const double *drift, const double *y, vec *held)
 {
     mat joint = one_row(v->joint);
@@ -136,17 +148,12 @@ INLINE void apply_table(idx n, idx p, const fast_view *v, const double *drift, c
                  .right = v->table);
         return;
     }
-    vec sums[MOST_FIXED_VECTORS];
-    EACH_VECTOR (j, n + p) {
-        vec even = load(joint.at + j), odd = splat(0);
-        EACH (k, n) {
-            vec weight = splat(LANE(held[k / LANES], k % LANES)), terms = load(&AT(v->table, k, j));
-            if (k % 2 == 0 || n < 3) even = add_mul(even, weight, terms);
-            else odd = k == 1 ? weight * terms : add_mul(odd, weight, terms);
-        }
-        store(joint.at + j, sums[j / LANES] = n < 3 ? even : even + odd);
-    }
-    EACH_VECTOR (j, n) held[j / LANES] = sums[j / LANES];
+    vec sums[MOST_FIXED_VECTORS], next[FEW_STATES];
+    bool again = LANES > 1 && n <= FEW_STATES;
+    EACH (k, again ? n : 0) next[k] = table_sum(n, splat(joint.at[k]), held, v->table, k, true);
+    EACH_VECTOR (j, n + p)
+        store(joint.at + j, sums[j / LANES] = table_sum(n, load(joint.at + j), held, v->table, j, false));
+    EACH (k, n) held[k] = again ? next[k] : splat(LANE(sums[k / LANES], k % LANES));
 }
 
 /* Under a frozen gain a step is one product with the table. Returns the first step that is not regular. */
@@ -156,9 +163,9 @@ INLINE idx coast(const fast_path *f, idx n, idx p, const fast_view *v, const win
     double total = *sum, constant = f->frozen_constant;
     const window rows = *w;
     const idx first = i;
-    vec held[MOST_FIXED_VECTORS];
+    vec held[MOST_FIXED_STATES];
     if (FIXED_SIZES)
-        EACH_VECTOR (j, n) held[j / LANES] = load(v->mean + j);
+        EACH (k, n) held[k] = splat(v->mean[k]);
     for (; i < end && is_regular(&rows, i, p); i++) {
         apply_table(n, p, v, row(rows.drift, i), rows.cells + i * p, held);
         const double *error = v->joint + n;

@@ -10,11 +10,18 @@
 #define SHAPES(X) COMMON_SHAPES(X)                  \
     X(5, 1) X(6, 1) X(7, 1) X(8, 1)                 \
     X(1, 2) X(3, 2) X(5, 2) X(6, 2) X(7, 2) X(8, 2) \
-    X(2, 3) X(3, 3) X(4, 3) X(5, 3) X(6, 3)         \
-    X(3, 4) X(4, 4) X(5, 4) X(6, 4)
+    X(1, 3) X(2, 3) X(3, 3) X(4, 3) X(5, 3) X(6, 3) X(7, 3) X(8, 3) \
+    X(1, 4) X(2, 4) X(3, 4) X(4, 4) X(5, 4) X(6, 4) X(7, 4) X(8, 4)
 /* clang-format on */
 #else
 #define SHAPES(X) COMMON_SHAPES(X)
 #endif
+
+/* A file defines DEFINE(n, p), which makes kernel_n_p, and then names the function that finds those. */
+#define CHOOSE(n, p)                                                                                                   \
+    if (states == n && cells == p) return kernel_##n##_##p;
+#define KERNELS(type, finder)                                                                                          \
+    SHAPES(DEFINE)                                                                                                     \
+    type *finder(idx states, idx cells) { SHAPES(CHOOSE) return NULL; }
 
 #endif

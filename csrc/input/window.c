@@ -129,7 +129,9 @@ static idx read_cells(const series *s, double *out, idx first, idx count)
     idx p = model->outputs, total = count * p, size = sizeof(double);
     bool contiguous = !data->single && data->per_step == p * size && (p == 1 || data->per_cell == size);
     if (contiguous && first + count <= s->end) {
-        copy_exactly(total, out, (const double *)row_of(s, first));
+        unpack(1, total, one_row(out), (const double *)row_of(s, first)); /* whole vectors, which a load can follow */
+        if (first + 2 * count <= s->end)
+            for (idx k = 0; k < total; k += 8) PREFETCH((const double *)row_of(s, first + count) + k);
     } else {
         EACH (i, count)
             EACH (j, p) out[i * p + j] = datum(s, first + i, j);

@@ -13,11 +13,27 @@ bool engine_fail(engine *e, ka_code code, idx step)
 
 bool engine_has_memory(engine *e) { return !e->arena.failed || engine_fail(e, KA_NO_MEMORY, 0); }
 
+/* Whether the projection would have to be made anew for many of the first rows. A stream cannot know. */
+static bool has_changing_cells(const ka_job *job)
+{
+    const ka_model *model = &job->model;
+    if (model->observation.per_step || model->obs_cov.per_step || !job->data.steps || !job->series) return true;
+    series s = series_at(job, 0);
+    idx rows = least(32, s.end - s.data->first), partial = 0;
+    EACH (i, rows) {
+        idx missing = 0;
+        EACH (j, model->outputs) missing += !!isnan(datum(&s, s.data->first + i, j));
+        partial += missing > 0 && missing < model->outputs;
+    }
+    return 4 * partial > rows;
+}
+
 static bool wants_projection(const ka_job *job)
 {
     const ka_model *model = &job->model;
     bool needs_cells = needs_noise_sources(job) || job->out.white || job->verb == KA_SIMULATE || job->verb == KA_SCORE;
-    return !needs_cells && !model->exact && !model->cross_cov.data && model->outputs > most(4, 3 * model->states / 2);
+    if (needs_cells || model->exact || model->cross_cov.data || model->outputs <= most(4, model->states)) return false;
+    return 2 * model->outputs > 3 * model->states || !has_changing_cells(job);
 }
 
 bool engine_open(engine *e, const ka_job *job)

@@ -7,8 +7,7 @@ from ._beyond.grid.model import GridModel
 from ._beyond.mixture.model import Mixture
 from ._beyond.results import MixtureEstimate, RegimePath
 from ._beyond.switching.model import SwitchingModel
-from ._continuous.model import ContinuousModel
-from ._continuous.sampling import discretize
+from ._continuous.model import ContinuousModel, discretize
 from ._core import get_include, get_library, vector_path, vector_paths
 from ._inference.drawing import sample, simulate
 from ._inference.estimate import Estimate, Innovations, Moments

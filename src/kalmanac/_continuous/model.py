@@ -15,7 +15,10 @@ from .._model.prior import Gaussian
 from .._model.shapes import counted
 from .._model.stationary import stationary_cov
 from .flow import Flow
+from .sampling import at_times
+from .stream import ContinuousStream
 from .times import seconds_in
+from .verbs import serve
 
 COEFFICIENTS = ("observation", "process_cov", "obs_cov", "cross_cov", "state_offset", "obs_offset")
 # Rounding can put an eigenvalue this far left of the imaginary axis, beside the largest.
@@ -163,13 +166,9 @@ class ContinuousModel(OtherModel):
         return self._still.replace(transition=np.eye(self.n_states), process_cov=0, cross_cov=None, state_offset=None)
 
     def _serve(self, verb: Callable[..., Any], *args: Any, **options: Any) -> Any:
-        from .verbs import serve
-
         return serve(self, verb, *args, **options)
 
     def _stream_type(self) -> type:
-        from .stream import ContinuousStream
-
         return ContinuousStream
 
     def __add__(self, other: "ContinuousModel") -> "ContinuousModel":
@@ -218,6 +217,31 @@ class ContinuousModel(OtherModel):
         return (
             f"<ContinuousModel: {counted(self.n_states, 'state')}, {counted(self.n_outputs, 'output')}, {prior} prior>"
         )
+
+
+def discretize(continuous: ContinuousModel, times: Any, observe: str = "points", *, unit: Any = None) -> Model:
+    """Make the exact model of a continuous one at some times.
+
+    Parameters
+    ----------
+    continuous : ContinuousModel
+    times : array_like, shape (T,) or (N, T)
+        Numbers, dates or durations, in order. They may repeat, and the steps may have any length.
+    observe : {"points", "increments", "path"}
+        Row k sees ``C x(t[k]) + d + v``; or ``Y(t[k+1]) - Y(t[k])``, so that there are T - 1 rows; or
+        ``Y(t[k]) - Y(t[0])``, with Y as p more states. A gap in increments loses the change of Y across it, and a gap
+        in the path does not.
+    unit : str or timedelta, optional
+        In place of the model's.
+
+    Returns
+    -------
+    Model
+        Its ``x[k]`` is ``x(t[k])``.
+    """
+    if not isinstance(continuous, ContinuousModel):
+        raise TypeError(f"discretize takes a ContinuousModel, not a {type(continuous).__name__}")
+    return at_times(continuous, times, observe, unit)
 
 
 def _from_arguments(arguments: dict[str, Any]) -> ContinuousModel:

@@ -1,6 +1,6 @@
 """The exact discrete model of a continuous one."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -8,11 +8,13 @@ from .._arrays import Array, check_choice
 from .._model.model import Model
 from .._model.prior import Gaussian
 from .flow import Flow
-from .model import ContinuousModel
 from .times import read_series_times, seconds_in, step_lengths
 
+if TYPE_CHECKING:
+    from .model import ContinuousModel
 
-def _with_outputs(model: ContinuousModel, lengths: Array) -> tuple[Array, Array, Array]:
+
+def _with_outputs(model: "ContinuousModel", lengths: Array) -> tuple[Array, Array, Array]:
     """The transition, offset and noise of (x, Y)."""
     n, m = model.n_states, model.n_states + model.n_outputs
     offsets = np.r_[model._value("state_offset"), model._value("obs_offset")]
@@ -22,7 +24,7 @@ def _with_outputs(model: ContinuousModel, lengths: Array) -> tuple[Array, Array,
     return transitions[..., :m, :m], transitions[..., :m, m], covs[..., :m, :m]
 
 
-def _of_increments(model: ContinuousModel, lengths: Array) -> Model:
+def _of_increments(model: "ContinuousModel", lengths: Array) -> Model:
     n, (G, offsets, noise) = model.n_states, _with_outputs(model, lengths)
     return model._still.replace(
         transition=G[..., :n, :n],
@@ -35,7 +37,7 @@ def _of_increments(model: ContinuousModel, lengths: Array) -> Model:
     )
 
 
-def _of_path(model: ContinuousModel, lengths: Array) -> Model:
+def _of_path(model: "ContinuousModel", lengths: Array) -> Model:
     n, p, (transitions, offsets, noise) = model.n_states, model.n_outputs, _with_outputs(model, lengths)
     prior: Any = model._still._layout.gaussian_prior()
     mean, cov, flat = (
@@ -53,28 +55,7 @@ def _of_path(model: ContinuousModel, lengths: Array) -> Model:
     )
 
 
-def discretize(continuous: ContinuousModel, times: Any, observe: str = "points", *, unit: Any = None) -> Model:
-    """Make the exact model of a continuous one at some times.
-
-    Parameters
-    ----------
-    continuous : ContinuousModel
-    times : array_like, shape (T,) or (N, T)
-        Numbers, dates or durations, in order. They may repeat, and the steps may have any length.
-    observe : {"points", "increments", "path"}
-        Row k sees ``C x(t[k]) + d + v``; or ``Y(t[k+1]) - Y(t[k])``, so that there are T - 1 rows; or
-        ``Y(t[k]) - Y(t[0])``, with Y as p more states. A gap in increments loses the change of Y across it, and a gap
-        in the path does not.
-    unit : str or timedelta, optional
-        In place of the model's.
-
-    Returns
-    -------
-    Model
-        Its ``x[k]`` is ``x(t[k])``.
-    """
-    if not isinstance(continuous, ContinuousModel):
-        raise TypeError(f"discretize takes a ContinuousModel, not a {type(continuous).__name__}")
+def at_times(continuous: "ContinuousModel", times: Any, observe: str, unit: Any) -> Model:
     check_choice("observe", observe, ("points", "increments", "path"))
     lengths = step_lengths(read_series_times(times), seconds_in(continuous.unit if unit is None else unit))
     if not lengths.shape[-1]:

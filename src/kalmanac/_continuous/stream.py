@@ -1,6 +1,6 @@
 """A stream whose rows come with their times."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -8,21 +8,23 @@ from .._arrays import Array
 from .._inference.data import read_data
 from .._inference.estimate import Estimate
 from .._streaming.stream import Stream
-from .model import ContinuousModel
 from .times import join_times, read_times, seconds_in, step_lengths
 from .verbs import as_index, rows_of
+
+if TYPE_CHECKING:
+    from .model import ContinuousModel
 
 
 class ContinuousStream(Stream):
     """What `Stream` makes of a `ContinuousModel`. Its rows are points, and its prior is for the first row's time."""
 
-    def __init__(self, model: ContinuousModel, lag: int = 0, gate: float | None = None, **options: Any) -> None:
+    def __init__(self, model: "ContinuousModel", lag: int = 0, gate: float | None = None, **options: Any) -> None:
         super().__init__(model._resting, lag, gate, **options)
         self._continuous, self._seconds = model, seconds_in(model.unit)
         self._time: Any = None  # a float, or an array of shape () or (N,)
 
     @property
-    def model(self) -> ContinuousModel:  # type: ignore[override]
+    def model(self) -> "ContinuousModel":  # type: ignore[override]
         """The model that it was made with."""
         return self._continuous
 
@@ -114,7 +116,7 @@ class ContinuousStream(Stream):
         return f"<Stream of {self._continuous!r} at time {self.time}>"
 
 
-def resume_continuous(model: ContinuousModel, settings: dict[str, Any], time: Any, memory: Array) -> ContinuousStream:
+def resume_continuous(model: "ContinuousModel", settings: dict[str, Any], time: Any, memory: Array) -> ContinuousStream:
     stream = ContinuousStream._resume(model, settings, memory)
     stream._time = time
     return stream

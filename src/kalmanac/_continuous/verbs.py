@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,9 +11,11 @@ from .._inference import forward
 from .._inference.data import Data, read_data
 from .._inference.estimate import Estimate
 from .._model.shapes import AXES, counted
-from .model import ContinuousModel
-from .sampling import discretize
+from .sampling import at_times
 from .times import join_times, read_series_times, read_times
+
+if TYPE_CHECKING:
+    from .model import ContinuousModel
 
 AT_ANY_TIME = ("predict", "filter", "smooth", "impute", "sample", "forecast", "viterbi")
 
@@ -50,8 +52,8 @@ def _times_of(data: Data, times: Any, observe: str) -> Array:
 
 
 def _merged(
-    model: ContinuousModel, data: Data, times: Array, at: Array, verb: str
-) -> tuple[ContinuousModel, Data, Array, Array]:
+    model: "ContinuousModel", data: Data, times: Array, at: Array, verb: str
+) -> tuple["ContinuousModel", Data, Array, Array]:
     """With a gap at each of `at`, and the rows of those. One at a row's own time is after that row, unless it
     predicts."""
     if times.ndim > 1 or at.ndim != 1:
@@ -83,7 +85,7 @@ def _merged(
     return model.replace(**varying) if varying else model, merged, joined[order], places[asked]
 
 
-def serve(model: ContinuousModel, verb: Callable[..., Any], *args: Any, **options: Any) -> Any:
+def serve(model: "ContinuousModel", verb: Callable[..., Any], *args: Any, **options: Any) -> Any:
     name, rest = verb.__name__, list(args)
     times, observe, unit = options.pop("times", None), options.pop("observe", "points"), options.pop("unit", None)
     if name == "simulate":
@@ -91,7 +93,7 @@ def serve(model: ContinuousModel, verb: Callable[..., Any], *args: Any, **option
         if np.ndim(times) == 0:
             raise ValueError(f"a ContinuousModel is simulated at given times, such as np.arange(100), not at {times!r}")
         rows = read_series_times(times).shape[-1] - (observe == "increments")
-        return verb(discretize(model, times, observe, unit=unit), rows, *rest, **options)
+        return verb(at_times(model, times, observe, unit), rows, *rest, **options)
     data = read_data(rest.pop(0) if rest else options.pop("y"), model.n_outputs)
     own = _times_of(data, times, observe)
     if data.index is None and own.ndim == 1 and "at" in options:
@@ -103,12 +105,12 @@ def serve(model: ContinuousModel, verb: Callable[..., Any], *args: Any, **option
             raise ValueError(f"a ContinuousModel is forecast at given times, none before the last row's, not at {at!r}")
         verb, options = forward.filter, {"of": "observation"} | options
     if at is None:
-        return verb(discretize(model, own, observe, unit=unit), data, *rest, **options)
+        return verb(at_times(model, own, observe, unit), data, *rest, **options)
     if observe == "increments" or options.get("lag_one") or options.get("lag") is not None:
         raise ValueError('estimates at other times cannot be combined with lag, lag_one or observe="increments"')
     at = at if np.ndim(at) else [at]
     widened, merged, joined, rows = _merged(model, data, own, read_times(at, "at"), name)
-    result = verb(discretize(widened, joined, observe, unit=unit), merged, *rest, **options)
+    result = verb(at_times(widened, joined, observe, unit), merged, *rest, **options)
     if not isinstance(result, Estimate):
         return result[..., rows, :]
     result._origin = replace(result._origin, data=data)

@@ -11,6 +11,7 @@ from .._core._native import Recursion
 from .._inference.columns import columns_of
 from .._inference.data import guess_width
 from .._inference.problem import Problem
+from .._model.covariance import clipped
 from .._model.model import Model
 from .._streaming.recursion import check_real, split_report
 from .._warnings import warn
@@ -39,15 +40,6 @@ class LagMoments:
     obs_cov: Array
     triples: float
     definite: bool
-
-
-def _clipped(cov: Array) -> Array:
-    """With no negative eigenvalue, in the units of its own variances."""
-    std = np.sqrt(np.abs(np.diagonal(cov)))
-    std[std == 0] = 1
-    sizes, axes = np.linalg.eigh(cov / std / std[:, None])
-    root = std[:, None] * axes * np.sqrt(sizes.clip(0))
-    return cov if sizes[0] > 0 else root @ root.T
 
 
 class Sensors:
@@ -87,7 +79,7 @@ class Sensors:
         return LagMoments(parts["across"].T.copy(), (Q + Q.T) / 2, (R + R.T) / 2, float(parts["triples"]), definite)
 
     def as_model(self, raw: LagMoments) -> Model:
-        Q, R = _clipped(raw.process_cov), _clipped(raw.obs_cov)
+        Q, R = clipped(raw.process_cov), clipped(raw.obs_cov)
         return self.model.replace(transition=raw.transition, process_cov=Q, obs_cov=R)
 
 

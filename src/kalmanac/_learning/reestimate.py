@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .._model.covariance import variances
+from .._model.covariance import clipped, variances
 from .._model.model import Model
 from .freedom import SIDES, Freedom, value_of
 
@@ -25,6 +25,8 @@ class Step:
 
 def pooled(sums: Array, centres: Array) -> tuple[Array, Array]:
     """The sums (2, z, z) of all series, and their mean (x, u), which they are then about."""
+    if len(sums) == 1 and not sums[0, :, -1, :-1].any():
+        return sums[0], centres[0]
     counts = sums[:, :, -1, -1].sum(1)
     deviations = sums[:, :, -1, -1 - centres.shape[1] : -1].sum((0, 1))
     centre = (counts @ centres + deviations) / (counts.sum() or 1)
@@ -117,12 +119,10 @@ def _best_cov(cov: Array, sample: Array, freedom: Freedom, places: dict[str, tup
 
 
 def _semidefinite(cov: Array) -> Array:
-    """Remove what rounding has left below zero."""
-    std = np.sqrt(variances(cov).clip(0))
-    scale = np.where(std > 0, std, np.inf)
-    correlations = (cov + cov.T) / 2 / scale / scale[:, None]
-    sizes, axes = np.linalg.eigh(correlations)
-    return (correlations if sizes[0] >= -1e-12 else (axes * sizes.clip(0)) @ axes.T * (cov != 0)) * std * std[:, None]
+    """Remove what rounding has left below zero, and keep the zeros."""
+    noisy = variances(cov) > 0
+    kept = (cov != 0) & noisy & noisy[:, None]
+    return clipped(cov * kept) * (kept | kept.T)
 
 
 def _learn_sides(
@@ -147,21 +147,22 @@ def _learn_sides(
     noise = np.zeros((own.stop - start,) * 2)
     for name, place in covs.items():
         noise[place], noise[place[::-1]] = value_of(model, name), value_of(model, name).T
-    cross = sums[own, m:] if of_noise else noise @ sums[own, m:]
     excess = sums[own, own] - count * noise if of_noise else noise @ sums[own, own] @ noise
-    second, free = sums[m:, m:], np.zeros((len(noise), len(sums) - m), bool)
-    for name, (row, columns) in means.items():
-        free[row, columns] = freedom.masks[name]
-    change = _change_of_means(free, noise, cross, second, centre)
-    sample = noise + (excess - change @ cross.T - cross @ change.T + change @ second @ change.T) / count
-    change[:, -1] -= change[:, :-1] @ centre
     std = np.sqrt(variances(noise))
-    for name, (row, columns) in means.items():
-        step.values[name] = value_of(model, name) + np.where(free, change, 0)[row, columns]
-        step.units[name] = (std[:, None] * np.sqrt(count / variances(second).clip(1e-300)))[row, columns]
-    best = _best_cov(noise, _semidefinite(sample), freedom, learned) if learned else noise
+    if means:
+        cross = sums[own, m:] if of_noise else noise @ sums[own, m:]
+        second, free = sums[m:, m:], np.zeros((len(noise), len(sums) - m), bool)
+        for name, (row, columns) in means.items():
+            free[row, columns] = freedom.masks[name]
+        change = _change_of_means(free, noise, cross, second, centre)
+        excess = excess - change @ cross.T - cross @ change.T + change @ second @ change.T
+        change[:, -1] -= change[:, :-1] @ centre
+        for name, (row, columns) in means.items():
+            step.values[name] = value_of(model, name) + np.where(free, change, 0)[row, columns]
+            step.units[name] = (std[:, None] * np.sqrt(count / variances(second).clip(1e-300)))[row, columns]
+    best = _best_cov(noise, _semidefinite(noise + excess / count), freedom, learned) if learned else noise
     for name, place in learned.items():
-        step.values[name], step.units[name] = best[place], np.outer(std, std)[place]
+        step.values[name], step.units[name] = best[place], (std * std[:, None])[place]
 
 
 def _learn_prior(step: Step, model: Model, freedom: Freedom, gradient: Array) -> None:

@@ -13,11 +13,11 @@ SINGULAR = 1e-12
 
 
 def adjoint(matrices: Array) -> Array:
-    return np.conj(np.swapaxes(matrices, -1, -2))
+    return np.conj(matrices.swapaxes(-1, -2))
 
 
 def variances(cov: Array) -> Array:
-    return np.real(np.diagonal(cov, axis1=-2, axis2=-1))
+    return cov.diagonal(0, -2, -1).real
 
 
 def is_diagonal(cov: Array) -> bool:
@@ -34,13 +34,24 @@ def correlations(cov: Array) -> Array:
     return np.asarray(cov / std[..., None] / std[..., None, :])
 
 
-def _exceeds(scaled: Array, bound: float) -> bool:
-    """Whether all eigenvalues do. A factorisation is much quicker than finding them."""
+def is_definite(cov: Array) -> bool:
+    """A factorisation is much quicker than finding the eigenvalues."""
     try:
-        np.linalg.cholesky(scaled - bound * np.eye(scaled.shape[-1]))
+        np.linalg.cholesky(cov)
     except np.linalg.LinAlgError:
         return False
     return True
+
+
+def _exceeds(scaled: Array, bound: float) -> bool:
+    """Whether all eigenvalues do."""
+    return is_definite(scaled - bound * np.eye(scaled.shape[-1]))
+
+
+def clipped(cov: Array) -> Array:
+    """One real matrix, made symmetric and with no negative eigenvalue in the units of its own variances."""
+    cov = (cov + cov.T) / 2
+    return cov if is_definite(cov) else (root := root_of(cov)) @ root.T
 
 
 def checked_covariance(name: str, cov: Array, tolerance: float = TOLERANCE, leading: int | None = None) -> Array:
@@ -53,6 +64,8 @@ def checked_covariance(name: str, cov: Array, tolerance: float = TOLERANCE, lead
     diagonal = variances(cov)
     bad = (diagonal < 0).any(-1)
     if not is_diagonal(cov) or cov.dtype.kind == "c":
+        if (cov == adjoint(cov)).all() and is_definite(cov):
+            return cov
         scaled = correlations(cov)
         skew = np.abs(scaled - adjoint(scaled)) > 10 * tolerance
         if skew.any():
