@@ -35,7 +35,8 @@ endif
 
 # Vectors are explicit, and so are fused products. The compiler's own vector loops only slow the short scalar ones.
 common = cc.get_supported_arguments('-ffp-contract=off', '-fno-math-errno', '-fno-tree-vectorize', '-fno-tree-loop-distribute-patterns',
-  '-mmemset-strategy=vector_loop:256:noalign,libcall:-1:noalign', '-Wno-missing-field-initializers')
+  '-mmemset-strategy=vector_loop:256:noalign,libcall:-1:noalign', '-Wno-missing-field-initializers',
+  '-Wno-bitwise-instead-of-logical')
 if host_machine.system() == 'windows' and cc.get_id() == 'gcc'  # it takes the stack for more aligned than it is
   common += '-Wa,-muse-unaligned-vector-move'
 endif

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import logsumexp, softmax
 
 import kalmanac as ka
 from tests.support.mixtures import PathOracle
@@ -51,20 +52,21 @@ def textbook(cases, switch, initial, y, method):
         C, error = case.C[seen], (row - case.C @ m - case.d)[seen]
         F = C @ P @ C.T + case.R[np.ix_(seen, seen)]
         gain = P @ C.T @ np.linalg.inv(F)
-        density = np.exp(-error @ np.linalg.solve(F, error) / 2) / np.sqrt(np.linalg.det(2 * np.pi * F))
-        return density, (m + gain @ error, P - gain @ C @ P)
+        log_density = -(error @ np.linalg.solve(F, error) + np.linalg.slogdet(2 * np.pi * F)[1]) / 2
+        return log_density, (m + gain @ error, P - gain @ C @ P)
 
     ahead, joint, rows = [(one.mean, one.cov) for one in cases], np.diag(initial), []
     for row in y:
-        chances, laws = np.zeros(len(cases)), []
+        logs, laws = np.zeros(len(cases)), []
         for j, case in enumerate(cases):
             shares, starts = joint[:, j], ahead
             if method == "imm":
                 shares, starts = shares.sum(keepdims=True), [merged(shares / shares.sum(), ahead)]
             densities, after = zip(*(observed(case, *law, row) for law in starts), strict=True)
-            chances[j] = shares @ densities
-            laws.append(merged(shares * densities / chances[j], after))
-        rows.append((np.log(chances.sum()), chances / chances.sum(), *merged(chances / chances.sum(), laws)))
+            pairs = np.log(shares.clip(1e-300)) + densities
+            logs[j] = logsumexp(pairs)
+            laws.append(merged(softmax(pairs), after))
+        rows.append((logsumexp(logs), softmax(logs), *merged(softmax(logs), laws)))
         ahead = [(one.A @ m + one.b, one.A @ P @ one.A.T + one.Q) for one, (m, P) in zip(cases, laws, strict=True)]
         joint = rows[-1][1][:, None] * switch
     return map(np.array, zip(*rows, strict=True))
@@ -268,8 +270,10 @@ def test_em_recovers_hidden_dynamics(method, tmp_path):
     assert ka.loglike(ka.load(tmp_path / "fit.npz").model, y).sum() == pytest.approx(fit.loglike)
 
 
+@pytest.mark.slow
 def test_filterpy_imm():
-    kalman = pytest.importorskip("filterpy.kalman")
+    from filterpy import kalman
+
     cases = [replace(one, b=None, d=None) for one in regimes(1, alike=True, steps=30, gaps=0)]
     filters = [kalman.KalmanFilter(2, 2) for _ in cases]
     for one, case in zip(filters, cases, strict=True):

@@ -57,7 +57,7 @@ def test_steps_of_any_length_are_exact_entry_by_entry(name):
         assert (np.abs(cov - noise) <= 1e-13 * np.outer(std, std)).all()
 
 
-@settings(deadline=None, max_examples=25, derandomize=True)
+@settings(max_examples=25)
 @given(st.integers(0, 1000), st.integers(1, 6), st.floats(0, 5), st.floats(0, 5))
 def test_two_steps_make_their_sum(seed, n, first, second):
     A, G, b = np.random.default_rng(seed).standard_normal((3, n, n))

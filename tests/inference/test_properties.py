@@ -12,7 +12,7 @@ from tests.support.oracle import Oracle, assert_close, assert_moments, moments_o
 from tests.support.precise import moment_error, solve_precisely
 from tests.support.problems import NOISES, PRIORS, Case, local_level, random_case, rotation
 
-quickly = settings(max_examples=40, deadline=None, derandomize=True, database=None)
+quickly = settings(max_examples=40)
 seeds = st.integers(0, 2**32 - 1)
 
 

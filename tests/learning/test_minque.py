@@ -212,7 +212,7 @@ def test_the_deviations_at_a_hundred_steps_are_the_published_ones(model, weights
     assert_allclose(np.sqrt(np.diagonal(cov)), expected, atol=0.005)
 
 
-@settings(deadline=None, max_examples=20, derandomize=True)
+@settings(max_examples=20)
 @given(st.integers(-100, 100), st.floats(-1e8, 1e8))
 def test_units_and_the_first_state_change_nothing(power, level):
     y, unit = np.random.default_rng(0).standard_normal(300).cumsum(), 2.0**power

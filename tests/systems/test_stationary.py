@@ -25,7 +25,7 @@ def adjoint(matrices):
     return matrices.conj().swapaxes(-1, -2)
 
 
-@settings(deadline=None, max_examples=25, derandomize=True)
+@settings(max_examples=25)
 @given(
     st.integers(0, 999),
     st.integers(1, 4),

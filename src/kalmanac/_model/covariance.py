@@ -17,7 +17,7 @@ def adjoint(matrices: Array) -> Array:
 
 
 def variances(cov: Array) -> Array:
-    return cov.diagonal(0, -2, -1).real
+    return np.diagonal(cov, 0, -2, -1).real
 
 
 def is_diagonal(cov: Array) -> bool:
