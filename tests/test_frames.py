@@ -60,6 +60,11 @@ REFUSED = {
     "unsorted text": (lambda: read(TABLE[::-1], parse_dates=False), "in order|holds text"),
     "unsorted pyarrow": (lambda: read(TABLE[::-1], dtype_backend="pyarrow", engine="pyarrow"), "in order"),
     "no date": (lambda: TABLE.rename({TABLE.index[5]: pd.NaT}), "no date at row 5|NaT"),
+    "a total": (lambda: read(edit=lambda text: text + "Total,1,2,3"), "no date at row 60|holds text"),
+    "another separator": (
+        lambda: read(edit=lambda text: text.replace(",", ";"), index_col=0, parse_dates=False),
+        "no columns",
+    ),
     "long": (lambda: pd.concat({"x": TABLE, "y": TABLE}), "unstack|in order"),
 }
 JOBS = pytest.mark.parametrize("job", [track, forecast_sales, fill_gaps])

@@ -9,7 +9,8 @@ import pytest
 import kalmanac
 
 ROOT, PACKAGE = Path(__file__).parents[1], Path(kalmanac.__file__).parent
-LAYERS = "_arrays _warnings _core _model _inference _streaming _continuous processes _systems _learning components dask _beyond _storage __init__"
+LAYERS = """_arrays _warnings _core _model _inference _streaming _continuous processes _systems _learning components
+dask _beyond _storage __init__"""
 pytestmark = pytest.mark.slow
 
 

@@ -58,6 +58,8 @@ def _from_objects(name: str, array: Array) -> Array:
 
 
 def _from_pandas(name: str, table: Any) -> Array:
+    if table.ndim == 2 and len(table) and not table.shape[1]:
+        raise ValueError(f"{name} has an index but no columns: was it read with the right separator?")
     dtypes = set(table.dtypes) if table.ndim == 2 else {table.dtype}
     if all(isinstance(dtype, np.dtype) and dtype.kind in "iufc" for dtype in dtypes):
         return np.asarray(table)

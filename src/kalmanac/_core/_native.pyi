@@ -17,7 +17,7 @@ class Coefficients:
     ) -> None: ...
 
 class Job:
-    cancelled: bool
+    _cancelled: bool
     def __init__(
         self,
         model: Coefficients,
@@ -49,6 +49,7 @@ class StreamCore:
         row: Any,
         u: Any = None,
         *,
+        time: Any = None,  # for a ContinuousModel
         transition: ArrayLike | None = None,
         observation: ArrayLike | None = None,
         process_cov: ArrayLike | None = None,

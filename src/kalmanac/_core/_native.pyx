@@ -155,18 +155,18 @@ cdef raise_for(ka_status status, describe_place):
 
 cdef class Interruptible:
     cdef object interruption
-    cdef public bint cancelled
+    cdef public bint _cancelled
 
     cdef bint should_stop(self) noexcept:
         try:
             PyErr_CheckSignals()
         except BaseException as error:
-            self.interruption, self.cancelled = error, True
-        return self.cancelled
+            self.interruption, self._cancelled = error, True
+        return self._cancelled
 
     cdef int raise_if_cancelled(self) except -1:
-        if self.cancelled:
-            error, self.interruption, self.cancelled = self.interruption, None, False
+        if self._cancelled:
+            error, self.interruption, self._cancelled = self.interruption, None, False
             raise error
 
 

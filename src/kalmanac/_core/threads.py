@@ -16,7 +16,7 @@ ALIGNMENT = 16
 
 
 class Shareable(Protocol):
-    cancelled: bool
+    _cancelled: bool
 
     def run(self, begin: int, end: int) -> None: ...
 
@@ -47,7 +47,7 @@ def run_shared(job: Shareable, count: int, threads: int) -> None:
     lock = threading.Lock()
 
     def work() -> None:
-        while not failures and not job.cancelled:
+        while not failures and not job._cancelled:
             with lock:
                 first = next(pieces, None)
             if first is None:
@@ -58,7 +58,7 @@ def run_shared(job: Shareable, count: int, threads: int) -> None:
                 failures[first] = error
             except BaseException as error:
                 failures[-1] = error
-                job.cancelled = True
+                job._cancelled = True
 
     helpers = [threading.Thread(target=work, name="kalmanac") for _ in range(threads - 1)]
     try:
@@ -68,7 +68,7 @@ def run_shared(job: Shareable, count: int, threads: int) -> None:
         for helper in helpers:
             helper.join()
     except BaseException:
-        job.cancelled = True
+        job._cancelled = True
         raise
     if failures:
         raise failures[min(failures)]

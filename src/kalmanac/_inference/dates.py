@@ -36,7 +36,8 @@ def as_dates(index: Any) -> Any:
                 return pd.DatetimeIndex(pd.to_datetime(index.astype(object), utc=utc, format="ISO8601"))
         except (ValueError, TypeError, FutureWarning):
             continue
-    return None
+    some = pd.DatetimeIndex(pd.to_datetime(index.astype(object), utc=True, format="ISO8601", errors="coerce"))
+    return some if some.isna().mean() <= 0.1 else None  # a stray label, such as a total's, is then a missing date
 
 
 def check_dates(index: Any, steps_are_equal: bool, name: str = "y") -> None:

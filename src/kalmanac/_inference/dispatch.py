@@ -3,12 +3,12 @@
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Concatenate, ParamSpec, TypeVar, cast
+from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar, cast, overload
 
 from .._model.model import Model
 
 Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
+Result = TypeVar("Result", covariant=True)
 
 
 class OtherModel(ABC):
@@ -24,9 +24,18 @@ class OtherModel(ABC):
         raise TypeError(f"em starts from a Model with a Gaussian prior or a SwitchingModel, not from {self!r}")
 
 
-def verb(
-    function: Callable[Concatenate[Model, Arguments], Result],
-) -> Callable[Concatenate[Model | OtherModel, Arguments], Result]:
+class Verb(Protocol[Arguments, Result]):
+    """Other kinds of model have options and results of their own."""
+
+    __name__: str
+
+    @overload
+    def __call__(self, model: Model, *args: Arguments.args, **options: Arguments.kwargs) -> Result: ...
+    @overload
+    def __call__(self, model: OtherModel, *args: Any, **options: Any) -> Any: ...
+
+
+def verb(function: Callable[Concatenate[Model, Arguments], Result]) -> Verb[Arguments, Result]:
     @functools.wraps(function)
     def dispatch(model: Model | OtherModel, *args: Any, **options: Any) -> Any:
         if type(model) is not Model and isinstance(model, OtherModel):
@@ -35,4 +44,4 @@ def verb(
             return function(model, *args, **options)
         raise TypeError(f"{function.__name__} takes a model first, not a {type(model).__name__}")
 
-    return cast("Callable[Concatenate[Model | OtherModel, Arguments], Result]", dispatch)
+    return cast("Verb[Arguments, Result]", dispatch)

@@ -53,8 +53,6 @@ class Scales:
         Of the components.
     scales : ndarray, shape (K,)
         From `minque` they are unbiased, and so may be negative.
-    negative : bool
-        Whether any is.
     constrained : ndarray, shape (K,)
         The nearest scales, in the metric of the equations, of which none is negative.
     matrix, vector : ndarray, shapes (F, F) and (F,)
@@ -74,6 +72,7 @@ class Scales:
 
     @property
     def negative(self) -> bool:
+        """Whether any of the scales is."""
         return bool((self.scales < 0).any())
 
     @cached_property

@@ -86,7 +86,8 @@ def subspace(y: Any, states: int, *, horizon: int | None = None) -> Model:
         raise ValueError(f"y is too short for {n} states: a series needs {2 * horizon + 2 * n + 2} steps")
     varies = np.fmax.reduce(cells) > np.fmin.reduce(cells)
     if not varies.all():
-        raise ValueError(f"output {np.argmin(varies)} of y is constant or never observed")
+        which = np.argmin(varies) if data.outputs is None else repr(list(data.outputs)[np.argmin(varies)])
+        raise ValueError(f"output {which} of y is constant or never observed")
     mean, std = np.nanmean(cells, 0, float), np.nanstd(cells, 0, float)
     series = [(data.series(i) - mean) / std for i in range(len(lengths))]
     model = _standard_model([np.nan_to_num(own) for own in series], n, horizon)

@@ -37,7 +37,7 @@ def check_real(what: str, is_complex: bool) -> None:
 class _Pieces:
     """Each piece of the series gets a recursion of its own, so that threads can share them."""
 
-    cancelled = False
+    _cancelled = False
 
     def __init__(self, problem: Problem, plan: Callable[[Recursion], None], out: dict[str, Array]) -> None:
         self.problem, self.plan, self.out = problem, plan, out

@@ -49,7 +49,7 @@ class Stream(StreamCore):
 
     def __init__(
         self,
-        model: Model,
+        model: Model | OtherModel,
         lag: int = 0,
         gate: float | None = None,
         *,

@@ -30,7 +30,7 @@ PILED_UP = 0.02
 class Run:
     """The forward pass over each series. The user's function runs in several threads only if they are asked for."""
 
-    cancelled = False
+    _cancelled = False
 
     def __init__(
         self, model: "GridModel", y: Any, *, u: Any = None, precision: str = "auto", threads: int | None = None

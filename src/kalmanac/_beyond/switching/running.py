@@ -41,7 +41,7 @@ def as_estimate(out: dict[str, Array], loglike: float | Array, origin: Origin) -
 class Run:
     """Data that are checked against each regime, and padded with gaps to one length. It always uses square roots."""
 
-    cancelled = False
+    _cancelled = False
 
     def __init__(
         self,
