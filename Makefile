@@ -5,7 +5,7 @@ BUILD_OPTIONS ?=
 BIN := $(VENV)/bin
 SOURCES := pyproject.toml meson.build meson.options $(shell find csrc src -type f ! -name '*.pyc')
 
-.PHONY: demo test lint docs bench asv clean
+.PHONY: demo test lint docs bench sweep asv clean
 
 demo: $(VENV)/has-demo
 	$(BIN)/python examples/demo.py
@@ -24,6 +24,9 @@ docs: | $(BIN)/python
 
 bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.compare
+
+sweep: $(VENV)/has-bench
+	$(BIN)/python -m benchmarks.sweep docs/sweep.png
 
 asv: $(VENV)/has-bench
 	$(BIN)/asv machine --yes
