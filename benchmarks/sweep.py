@@ -20,8 +20,9 @@ STATES = [1, 2, 3, 4, 5, 6, 7, 8, 9, 12, 16, 17, 24, 25, 32, 33, 48, 64, 96, 128
 OUTPUTS = [1, 2, 3, 4, 5, 6, 7, 8, 9, 12, 16, 20, 21, 32, 40, 41, 64, 128, 256]
 JOBS = ("loglike", "smooth")
 PEERS = (peers.statsmodels, peers.ssfortran)  # the others are slower at every size, or take no gaps
-ROUNDS = 5  # of ours, spread over the run, so that a slow spell of the machine passes for no cliff
+ROUNDS = 3  # spread over the run, so that a slow spell of the machine passes for no cliff
 NOISE = 1.1
+brief_time = partial(best_time, budget=0.005, patience=0.08)
 
 
 def problem(n, p):
@@ -31,22 +32,24 @@ def problem(n, p):
     return model, y
 
 
-def peer_seconds(job, model, y):
-    """Of the fastest way that gives our result, or inf."""
-    ours = run(job, model, y)
-    timed = (best_time(call, 0.02, patience=0.3) for peer in PEERS for call in peer(job, model, y))
-    return min((seconds for seconds, theirs in timed if agrees(job, ours, theirs, False)), default=np.inf)
+def peer_ways(job, model, y):
+    return [call for peer in PEERS for call in peer(job, model, y)]
 
 
 def measure():
-    """Our seconds for a step and the peer's, each (job, n, p)."""
+    """Our seconds for a step and the peer's, each (job, n, p). The first round finds the peers' fastest way."""
     problems = [problem(n, p) for n, p in product(STATES, OUTPUTS)]
     cases = [(job, *own) for job in JOBS for own in problems]
     ours, theirs = np.full((2, len(cases)), np.inf)
-    for turn, (i, (job, model, y)) in product(range(ROUNDS), enumerate(cases)):
-        ours[i] = min(ours[i], best_time(partial(run, job, model, y), 0.003, patience=0.05)[0] / len(y))
-        if turn == i % ROUNDS:
-            theirs[i] = peer_seconds(job, model, y) / len(y)
+    fastest = {}
+    for _, (i, (job, model, y)) in product(range(ROUNDS), enumerate(cases)):
+        seconds, result = brief_time(partial(run, job, model, y))
+        ours[i] = min(ours[i], seconds / len(y))
+        ways = peer_ways(job, model, y)
+        for way in [fastest[i]] if i in fastest else range(len(ways)):
+            seconds, other = brief_time(ways[way])
+            if seconds / len(y) < theirs[i] and agrees(job, result, other, False):
+                theirs[i], fastest[i] = seconds / len(y), way
     return (part.reshape(len(JOBS), len(STATES), len(OUTPUTS)) for part in (ours, theirs))
 
 
