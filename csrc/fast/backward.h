@@ -11,7 +11,7 @@
 INLINE void close_loop(const fast_path *f, idx n, idx p, const fast_view *v, stage s, bool explicitly)
 {
     EACH (j, p) {
-        decorrelate_row(n, j, v, v->white, from(s.map, n, 0));
+        decorrelate_row(n, p, j, v, v->white, from(s.map, n, 0));
         scale_row(n, row(v->scaled, j), v->precision[j], row(v->white, j));
     }
     if (explicitly)

@@ -28,7 +28,7 @@ INLINE void predict_cov(const fast_path *f, idx n, idx p, const fast_view *v, st
 INLINE void filter_cov(const fast_path *f, idx n, idx p, const fast_view *v, bool covariance)
 {
     EACH (j, p) {
-        if (j) decorrelate_row(n, j, v, v->spread, v->spread);
+        if (j) decorrelate_row(n, p, j, v, v->spread, v->spread);
         scale_row(n, row(v->scaled, j), v->precision[j], row(v->spread, j));
     }
     if (!covariance) return;

@@ -22,13 +22,27 @@ INLINE void put_back(idx n, mat home, mat now)
     if (!FIXED_SIZES && home.at != now.at) copy_rows(n, n, home, now);
 }
 
+enum { PANEL = 16 };
+
+/* out[j] = in[j] - Σ shares[k, j] earlier[k] over k < j, called for each j from 1 to p - 1 in turn. The first row of a
+ * panel does the earlier panels' terms for all its rows, since a product of one row would wait on memory. */
+INLINE void eliminate_row(idx cols, idx p, idx j, mat out, mat in, mat shares, mat earlier)
+{
+    idx panel = j - j % PANEL;
+    if (j == panel)
+        MULTIPLY(.rows = least(PANEL, p - j), .cols = cols, .depth = j, .out = from(out, j, 0), .start = from(in, j, 0),
+                 .left = transposed(from(shares, 0, j)), .right = earlier, .subtract = true);
+    else
+        MULTIPLY(.rows = 1, .cols = cols, .depth = j - panel, .out = from(out, j, 0),
+                 .start = from(panel ? out : in, j, 0), .left = transposed(from(shares, panel, j)),
+                 .right = from(earlier, panel, 0), .subtract = true);
+}
+
 /* Take from row j what the earlier cells explain: one row of Λ⁻¹ in. */
-INLINE void decorrelate_row(idx n, idx j, const fast_view *v, mat out, mat in)
+INLINE void decorrelate_row(idx n, idx p, idx j, const fast_view *v, mat out, mat in)
 {
     if (j == 0) copy_rows(1, n, out, in);
-    else
-        MULTIPLY(.rows = 1, .cols = n, .depth = j, .out = from(out, j, 0), .start = from(in, j, 0),
-                 .left = transposed(from(v->gain, 0, n + j)), .right = out, .subtract = true);
+    else eliminate_row(n, p, j, out, in, from(v->gain, 0, n), out);
 }
 
 /* spread = C P, cells = (C P) G' + [S' R] */
@@ -56,15 +70,14 @@ INLINE void find_gain(const fast_path *f, idx n, idx p, const fast_view *v, stag
     idx m = n + p;
     find_cells(f, n, p, v, s);
     EACH (j, p) {
+        if (j && (j % PANEL == 0 || !isnan(y[j])))
+            eliminate_row(m, p, j, v->cells, v->cells, from(v->cells, 0, n), v->gain);
         if (isnan(y[j])) {
             v->precision[j] = 0;
             clear_rows(1, m, from(v->gain, j, 0));
             continue;
         }
         mat own = from(v->cells, j, 0);
-        if (j)
-            MULTIPLY(.rows = 1, .cols = m, .depth = j, .out = own, .start = own,
-                     .left = transposed(from(v->cells, 0, n + j)), .right = v->gain, .subtract = true);
         double variance = own.at[n + j];
         v->precision[j] = 1 / variance;
         /* A short row is divided sooner than it can wait for the reciprocal. */

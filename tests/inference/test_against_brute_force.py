@@ -171,6 +171,17 @@ def test_every_kernel_size(n, p, noise):
         assert_close(smoothed.lag_one_cov, oracle.lag_one())
 
 
+@pytest.mark.parametrize("missing", [[0, 16, 32], [15, 17, 31], slice(16, 32), slice(17)])
+def test_gaps_at_the_edges_of_the_panels_of_cells(missing):
+    case = random_case(1, 5, 35, 4, "correlated")  # which is never projected
+    case.y[:] = np.nan_to_num(case.y)
+    case.y[1:3, missing] = np.nan
+    model, oracle = case.model(), Oracle(case, exact=False)
+    assert_close(ka.loglike(model, case.y, precision="fast"), oracle.loglike)
+    assert_moments(ka.filter(model, case.y, precision="fast"), oracle.lagged(0))
+    assert_moments(ka.smooth(model, case.y, precision="fast"), oracle.smoothed())
+
+
 def test_sizes_that_go_to_blas(precision):
     case = random_case(0, 200, 20, 3, "full")
     model, oracle = case.model(), Oracle(case, exact=False)
