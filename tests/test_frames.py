@@ -168,10 +168,12 @@ def test_series_that_share_their_parameters_may_come_in_any_order():
 
 
 def test_streams_hold_later_tables_to_their_first(tmp_path):
-    streams = [ka.Stream(local_level(observation=np.ones((3, 1)))), ka.AdaptiveFilter(3)]
+    model = local_level(observation=np.ones((3, 1)))
+    regimes = ka.SwitchingModel([model.replace(prior=ka.Gaussian(0, 1))] * 2, np.full((2, 2), 0.5))
+    streams = [ka.Stream(model), ka.AdaptiveFilter(3), ka.MinqueStream(model), ka.Stream(regimes)]
     for stream in streams:
         stream.extend(TABLE[:30])
-    for stream in (*streams, saved(streams[0], tmp_path)):
+    for stream in (*streams, *(saved(own, tmp_path) for own in streams), *pickle.loads(pickle.dumps(streams))):
         with pytest.raises(ValueError, match="another order"):
             stream.extend(TABLE[30:][["c", "b", "a"]])
         with pytest.raises(ValueError, match="another order"):

@@ -58,8 +58,8 @@ def describe_value(key: str, value: Any, arrays: dict[str, Array]) -> dict[str, 
     if isinstance(value, list):
         return {"list": [describe_value(f"{key}.{i}", item, arrays) for i, item in enumerate(value)]}
     if (kind := kind_of(value)) is not None:
-        memory = value._save() if isinstance(value, RowStream) else None
-        return {"object": kind, "parts": describe_value(key, [value._arguments(), memory], arrays)}
+        state = [value._save(), value._columns] if isinstance(value, RowStream) else [None]
+        return {"object": kind, "parts": describe_value(key, [value._arguments(), *state], arrays)}
     return {"plain": label_to_json(value)}
 
 

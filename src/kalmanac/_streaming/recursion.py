@@ -10,7 +10,7 @@ import numpy as np
 from .._arrays import Array, as_numbers, whole_number
 from .._core._native import Recursion
 from .._core.threads import run_shared, threads_for
-from .._inference.columns import check_columns, columns_of, row_labels
+from .._inference.columns import as_columns, check_columns, columns_of, row_labels
 from .._inference.data import Data, read_data
 from .._inference.dates import check_dates
 from .._inference.problem import Problem, wants_inputs
@@ -108,16 +108,20 @@ class RowStream(Recursion):
         raise NotImplementedError
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return resume, (type(self), self._arguments(), self._save())
+        return resume, (type(self), self._arguments(), self._save(), self._columns)
 
 
-def resume(maker: Callable[..., Any], arguments: dict[str, Any], memory: Array | None) -> Any:
+def resume(
+    maker: Callable[..., Any], arguments: dict[str, Any], memory: Array | None, columns: Columns | None = None
+) -> Any:
     with warnings.catch_warnings(action="ignore"):  # they were given when it was first made
         made = maker(**arguments)
     if memory is not None:
         if memory.ndim != 1:
             raise ValueError("its stream's memory is not a vector")
         made._restore(np.ascontiguousarray(memory, float))
+    if columns:
+        made._columns = as_columns(**columns)
     return made
 
 
