@@ -42,8 +42,8 @@ def read(table=TABLE, edit=lambda text: text, **options):
 SUMMER = TABLE.tz_localize("UTC").tz_convert("Europe/Paris")
 CLEAN = {
     "parsed": read,
-    "nullable": lambda: read(dtype_backend="numpy_nullable"),
-    "pyarrow": lambda: read(dtype_backend="pyarrow"),
+    "nullable": lambda: read(dtype_backend="numpy_nullable", index_col=None).set_index("date"),
+    "pyarrow": lambda: read(dtype_backend="pyarrow", index_col=None).set_index("date"),
     "pyarrow engine": lambda: read(dtype_backend="pyarrow", engine="pyarrow"),
     "objects": lambda: TABLE.astype(object).where(TABLE.notna(), None),
     "date objects": lambda: TABLE.set_axis(TABLE.index.date),

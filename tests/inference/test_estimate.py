@@ -9,7 +9,11 @@ from tests.support.problems import local_level
 
 matplotlib.use("Agg")
 TREND = ka.Model(transition=[[1, 1], [0, 1]], observation=[1, 0], process_cov=0.1, obs_cov=1, states=("level", "slope"))
-Y = pd.Series([1.0, 2, np.nan, 5, 5], pd.date_range("2020-01-31", periods=5, freq="ME", name="month"), name="sales")
+Y = pd.Series(
+    [1.0, 2, np.nan, 5, 5],
+    pd.date_range("2020-01-31", periods=5, freq=pd.offsets.MonthEnd(), name="month"),
+    name="sales",
+)
 
 
 def test_what_is_not_asked_for_is_not_stored():
@@ -46,7 +50,7 @@ def test_the_frame_of_many_series_is_tidy():
 @pytest.mark.parametrize(
     "index",
     [
-        pd.date_range("2020-01-31", periods=8, freq="ME"),
+        pd.date_range("2020-01-31", periods=8, freq=pd.offsets.MonthEnd()),
         pd.DatetimeIndex(list(pd.date_range("2020-01-04", periods=8, freq="W-SAT"))),
         pd.date_range("2021-03-22", periods=8, freq="D", tz="Europe/Paris"),
         pd.bdate_range("2020-01-01", periods=8),
