@@ -5,6 +5,7 @@ python -m benchmarks.compare [WORKLOAD ...]
 
 import sys
 import warnings
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,7 @@ import kalmanac as ka
 from benchmarks.contests import print_contests
 from benchmarks.peers import PEERS
 from benchmarks.suite.problems import WORKLOADS, run
-from benchmarks.timing import best_time
+from benchmarks.timing import best_time, in_turns
 
 
 def peer_times(job, model, y):
@@ -23,7 +24,7 @@ def peer_times(job, model, y):
             print(f"{peer.__name__} is not installed", file=sys.stderr)
             continue
         for call in calls:
-            yield *best_time(call), peer.__name__.removesuffix("_fits")
+            yield best_time(call)[0], call, peer.__name__.removesuffix("_fits")
 
 
 def agrees(job, ours, theirs, many):
@@ -44,15 +45,13 @@ def main():
     for name in sys.argv[1:] or WORKLOADS:
         job, make, aim = WORKLOADS[name]
         model, y = make()
-        peer_seconds, theirs, peer = min(peer_times(job, model, y), key=lambda found: found[0])
-        (seconds, ours), (fast, _), (careful, _) = (
-            best_time(lambda: run(job, model, y, precision=precision))  # noqa: B023
-            for precision in ("auto", "fast", "careful")
-        )
+        _, fastest, peer = min(peer_times(job, model, y), key=lambda found: found[0])
+        own = (partial(run, job, model, y, precision=precision) for precision in ("auto", "fast", "careful"))
+        (peer_seconds, theirs), (seconds, ours), (fast, _), (careful, _) = in_turns(fastest, *own)
         same = agrees(job, ours, theirs, y.ndim == 3)
         sound &= same
         sizes = f"{model.n_states}, {model.n_outputs}, " + " × ".join(f"{length:,}" for length in y.shape[:-1])
-        cells = [f"`{name}`", job, sizes, f"{1e3 * seconds:.3g}", peer + ("" if same else " (DIFFERS)")]
+        cells = [f"`{name}`", job, sizes, f"{1e3 * seconds:.4g}", peer + ("" if same else " (DIFFERS)")]
         cells += [
             f"{1e3 * peer_seconds:.4g}",
             f"**{peer_seconds / seconds:.1f}**",

@@ -14,7 +14,7 @@ import numpy as np
 
 import kalmanac as ka
 from benchmarks.suite.problems import STREAMS, dense, feed, irregular, manoeuvring, mixture, on_grid
-from benchmarks.timing import best_time
+from benchmarks.timing import in_turns
 from kalmanac import processes
 from tests.support.dense_minque import DenseMinque
 
@@ -149,7 +149,7 @@ def print_contests(words=()):
         if words and not any(word in name for word in words):
             continue
         *calls, agree = make()
-        (seconds, ours), (other, theirs) = map(best_time, calls)
+        (seconds, ours), (other, theirs) = in_turns(*calls)
         same = agree is None or agree(ours, theirs)
         sound &= same
         cells = [name, f"{1e3 * seconds:.4g}", against + ("" if same else " (DIFFERS)"), f"{1e3 * other:.4g}"]

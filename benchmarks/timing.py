@@ -1,5 +1,6 @@
 """How the comparisons time a call."""
 
+import math
 import time
 
 
@@ -11,3 +12,14 @@ def best_time(call, budget=0.6, patience=2):
         result = call()
         times.append(time.perf_counter() - start)
     return min(times), result
+
+
+def in_turns(*calls, rounds=4, patience=15):
+    """`best_time` of each call, taken in turns, so that a slow spell of the machine favours none of them."""
+    best, deadline = [(math.inf, None)] * len(calls), time.perf_counter() + patience
+    for _ in range(rounds):
+        for i, call in enumerate(calls):
+            best[i] = min(best[i], best_time(call, 0.15, 0.15), key=lambda timed: timed[0])
+        if time.perf_counter() > deadline:
+            break
+    return best
