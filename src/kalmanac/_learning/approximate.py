@@ -74,8 +74,10 @@ class Predictor:
 def _evaluate(target: Target, system: Array, n: int) -> Predictor | None:
     L, K, C = system[:n, :n], system[:n, n:], system[n:, :n]
     radius, memory = np.abs(np.linalg.eigvals(L)).max(), 64
-    while radius >= 1 or memory < 4 * n or radius ** (memory - n) > 1e-9:
-        if (memory := 2 * memory) > MOST_MEMORY or radius >= 1:
+    if radius >= 1:
+        return None
+    while memory < 4 * n or radius ** (memory - n) > 1e-9:
+        if (memory := 2 * memory) > MOST_MEMORY:
             return None
     state = np.fft.fft(np.concatenate([[0 * K], powers_times(L, K, memory - 1)]), 2 * memory, axis=0)
     error, density = np.eye(len(C)) - C @ state, target.density(memory)
