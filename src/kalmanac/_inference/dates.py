@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Set
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,11 @@ def as_dates(index: Any) -> Any:
             continue
     some = pd.DatetimeIndex(pd.to_datetime(index.astype(object), utc=True, format="ISO8601", errors="coerce"))
     return some if some.isna().mean() <= 0.1 else None  # a stray label, such as a total's, is then a missing date
+
+
+def has_equal_steps(varying: Set[str]) -> bool:
+    """Of a model in which these coefficients vary in time."""
+    return varying.isdisjoint({"transition", "process_cov"})
 
 
 def check_dates(index: Any, steps_are_equal: bool, name: str = "y") -> None:
@@ -125,7 +131,8 @@ def date_step(dates: Any) -> Any:
     if frequency is not None:
         return pd.tseries.frequencies.to_offset(frequency)
     if isinstance(dates, pd.DatetimeIndex) and len(set(dates.day)) == 1:  # as the 15th of each month
-        months = set(np.diff(_month_numbers(dates)).tolist()) if dates.normalize().is_unique else set()
+        numbers = _month_numbers(dates)
+        months = set() if numbers is None else set(np.diff(numbers).tolist())
         if len(months) == 1:
             return pd.DateOffset(months=months.pop())
     if len(set(np.diff(dates.asi8).tolist())) != 1 or not dates.is_unique:

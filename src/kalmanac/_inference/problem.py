@@ -12,7 +12,7 @@ from .._model.model import Model
 from .._model.shapes import STATE_SIDE, counted
 from .columns import check_columns, columns_of
 from .data import Data, read_data
-from .dates import check_dates, check_same_dates
+from .dates import check_dates, check_same_dates, has_equal_steps
 from .holes import check_holes, input_holes
 
 
@@ -36,7 +36,7 @@ class Problem:
         inputs = self._read(model, y, u, ahead)
         data, self.holes = self.data, layout.holes
         if data.index is not None:
-            check_dates(data.index, steps_are_equal=not layout.lengths.keys() & {"transition", "process_cov"})
+            check_dates(data.index, has_equal_steps(layout.lengths.keys()))
         if model._columns:
             check_columns(model._columns, columns_of(data, inputs))
         self.inputs = None if inputs is None else self._usable_inputs(inputs)

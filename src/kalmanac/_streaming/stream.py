@@ -10,7 +10,7 @@ from .._core._native import PRECISIONS, StreamCore
 from .._inference import forward
 from .._inference.columns import as_columns, check_columns, columns_of, row_labels
 from .._inference.data import Data, read_data
-from .._inference.dates import check_dates
+from .._inference.dates import check_dates, has_equal_steps
 from .._inference.dispatch import OtherModel
 from .._inference.estimate import Estimate, Moments, Origin
 from .._inference.memory import allocate
@@ -226,9 +226,7 @@ class Stream(StreamCore):
         own, cells = read_overrides(layout, coefficients)
         data = read_data(block, cells, "block")
         data.offsets = (0, first)
-        check_dates(
-            data.index, steps_are_equal=not (layout.lengths.keys() | own.keys()) & {"transition", "process_cov"}
-        )
+        check_dates(data.index, has_equal_steps(layout.lengths.keys() | own.keys()))
         inputs = read_data(u, layout.inputs, "u", "input") if wants_inputs(layout.inputs, u) else None
         out = self._take(data, inputs, own, report=True)
         out = {name: as_complex(name, part) if self._is_complex else part for name, part in out.items()}
