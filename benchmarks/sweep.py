@@ -16,8 +16,8 @@ from benchmarks.suite.problems import dense, run
 from benchmarks.timing import best_time
 
 # Round sizes, and those on either side of a handover.
-STATES = [1, 2, 3, 4, 5, 6, 7, 8, 9, 12, 16, 17, 24, 25, 32, 33, 48, 64, 96, 128, 159, 160, 256, 512]
-OUTPUTS = [1, 2, 3, 4, 5, 6, 7, 8, 9, 12, 16, 20, 21, 32, 40, 41, 64, 128, 256]
+STATES = [1, 2, 3, 4, 5, 6, 7, 8, 9, 12, 16, 17, 24, 25, 32, 33, 48, 64, 96, 128, 160, 249, 256, 512]
+OUTPUTS = [1, 2, 3, 4, 5, 6, 7, 8, 9, 12, 16, 20, 21, 32, 40, 41, 64, 65, 128, 256]
 JOBS = ("loglike", "smooth")
 PEERS = (peers.statsmodels, peers.ssfortran)  # the others are slower at every size, or take no gaps
 ROUNDS = 3  # spread over the run, so that a slow spell of the machine passes for no cliff

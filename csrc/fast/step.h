@@ -22,7 +22,7 @@ INLINE void put_back(idx n, mat home, mat now)
     if (!FIXED_SIZES && home.at != now.at) copy_rows(n, n, home, now);
 }
 
-enum { PANEL = 16 };
+enum { PANEL = 16, WIDE_PANEL = 64 };
 
 /* out[j] = in[j] - Σ shares[k, j] earlier[k] over k < j, called for each j from 1 to p - 1 in turn. The first row of a
  * panel does the earlier panels' terms for all its rows, since a product of one row would wait on memory. */
@@ -45,6 +45,17 @@ INLINE void decorrelate_row(idx n, idx p, idx j, const fast_view *v, mat out, ma
     else eliminate_row(n, p, j, out, in, from(v->gain, 0, n), out);
 }
 
+/* The cells' own covariance is symmetric. So from row j on, only the state's columns and those from n + j on are read.
+ * Returns where those start, or 0 if the columns between are too few to be worth leaving out. */
+INLINE idx later_columns(idx n, idx j) { return FIXED_SIZES || j < 2 * PANEL ? 0 : (n + j) & -(idx)LANES; }
+
+/* The block of `cells` from (i, j) on, given `spread`. */
+INLINE void spread_to_cells(const fast_path *f, idx n, const fast_view *v, stage s, idx i, idx j, idx rows, idx cols)
+{
+    MULTIPLY(.rows = rows, .cols = cols, .depth = n, .out = from(v->cells, i, j), .start = from(s.noise, n + i, j),
+             .left = plain(from(v->spread, i, 0)), .right = from(s.across, 0, j), .gemm = f->gemm);
+}
+
 /* spread = C P, cells = (C P) G' + [S' R] */
 INLINE void find_cells(const fast_path *f, idx n, idx p, const fast_view *v, stage s)
 {
@@ -61,8 +72,25 @@ INLINE void find_cells(const fast_path *f, idx n, idx p, const fast_view *v, sta
     }
     MULTIPLY(.rows = p, .cols = n, .depth = n, .out = v->spread, .left = plain(from(s.map, n, 0)), .right = v->cov,
              .gemm = f->gemm);
-    MULTIPLY(.rows = p, .cols = n + p, .depth = n, .out = v->cells, .start = from(s.noise, n, 0),
-             .left = plain(v->spread), .right = s.across, .gemm = f->gemm);
+    if (p <= WIDE_PANEL) {
+        spread_to_cells(f, n, v, s, 0, 0, p, n + p);
+        return;
+    }
+    spread_to_cells(f, n, v, s, 0, 0, p, padded(n));
+    for (idx i = 0; i < p; i += WIDE_PANEL) {
+        idx later = most(padded(n), later_columns(n, i));
+        spread_to_cells(f, n, v, s, i, later, least(WIDE_PANEL, p - i), n + p - later);
+    }
+}
+
+/* Condition cell j on the earlier ones. A missing cell still starts its panel. */
+INLINE void condition_cell(idx n, idx p, idx j, const fast_view *v, bool missing)
+{
+    if (j == 0 || (missing && j % PANEL)) return;
+    idx later = later_columns(n, j - j % PANEL);
+    mat shares = from(v->cells, 0, n), rest = from(v->cells, 0, later);
+    if (later) eliminate_row(n, p, j, v->cells, v->cells, shares, v->gain);
+    eliminate_row(n + p - later, p, j, rest, rest, shares, from(v->gain, 0, later));
 }
 
 INLINE void find_gain(const fast_path *f, idx n, idx p, const fast_view *v, stage s, const double *y)
@@ -70,8 +98,7 @@ INLINE void find_gain(const fast_path *f, idx n, idx p, const fast_view *v, stag
     idx m = n + p;
     find_cells(f, n, p, v, s);
     EACH (j, p) {
-        if (j && (j % PANEL == 0 || !isnan(y[j])))
-            eliminate_row(m, p, j, v->cells, v->cells, from(v->cells, 0, n), v->gain);
+        condition_cell(n, p, j, v, isnan(y[j]));
         if (isnan(y[j])) {
             v->precision[j] = 0;
             clear_rows(1, m, from(v->gain, j, 0));

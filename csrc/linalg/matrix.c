@@ -2,12 +2,12 @@
 #include "linalg/matrix.h"
 
 enum { TILE_VECTORS = LANES == 8 ? 4 : 3, BLAS_PANEL = 64 };
-/* Below this many multiplications BLAS spends more on packing than it gains. */
-#define BLAS_WORK (LANES >= 4 ? 160 * 160 * 160 : 32 * 32 * 32)
+/* Below this many multiplications BLAS spends more on packing than it gains, even with a second thread. */
+#define BLAS_WORK (LANES >= 4 ? 250 * 250 * 250 : 32 * 32 * 32)
 
 INLINE void tile(const product *p, idx i, idx j, const int rows, const int vectors)
 {
-    vec sums[8][TILE_VECTORS];
+    vec sums[8][4];
     UNROLLED (r, rows)
         UNROLLED (v, vectors) sums[r][v] = splat(0);
     const idx down = p->left.down, across = p->left.across, stride = p->right.stride;
@@ -35,27 +35,33 @@ INLINE void tile(const product *p, idx i, idx j, const int rows, const int vecto
             UNROLLED (line, (vectors * LANES + 7) / 8) PREFETCH(p->prefetch + (i + r) * p->cols + j + 8 * line);
 }
 
+/* Each is a function of its own: within a loop, the compiler would first work out every address of every shape. */
+#define TILE(rows, vectors)                                                                                            \
+    static NOINLINE void tile_##rows##_##vectors(const product *p, idx i, idx j) { tile(p, i, j, rows, vectors); }
+#define TILES(rows) TILE(rows, 1) TILE(rows, 2) TILE(rows, 3) TILE(rows, 4)
+/* clang-format off */
+TILES(1) TILES(2) TILES(4) TILE(8, 1) TILE(8, 2)
+    /* clang-format on */
+
+    typedef void tile_kernel(const product *p, idx i, idx j);
+
 /* The rows from i up to `end`, in one strip of columns. A tile has as many sums as the registers hold. */
-INLINE void strip(const product *p, idx i, idx end, idx j, const int vectors)
+INLINE void tile_rows(const product *p, idx i, idx end, idx j, tile_kernel *eight, tile_kernel *four, tile_kernel *two,
+                      tile_kernel *one)
 {
-    if (vectors <= (LANES == 8 ? 2 : 1))
-        for (; end - i >= 8; i += 8) tile(p, i, j, 8, vectors);
-    for (; end - i >= 4; i += 4) tile(p, i, j, 4, vectors);
-    if (end - i >= 2) tile(p, i, j, 2, vectors), i += 2;
-    if (end > i) tile(p, i, j, 1, vectors);
+    if (eight)
+        for (; end - i >= 8; i += 8) eight(p, i, j);
+    for (; end - i >= 4; i += 4) four(p, i, j);
+    if (end - i >= 2) two(p, i, j), i += 2;
+    if (end > i) one(p, i, j);
 }
 
-static NOINLINE void strip_1(const product *p, idx i, idx end, idx j) { strip(p, i, end, j, 1); }
-static NOINLINE void strip_2(const product *p, idx i, idx end, idx j) { strip(p, i, end, j, 2); }
-static NOINLINE void strip_3(const product *p, idx i, idx end, idx j) { strip(p, i, end, j, 3); }
-static NOINLINE void strip_most(const product *p, idx i, idx end, idx j) { strip(p, i, end, j, TILE_VECTORS); }
-
-INLINE void strip_of(const product *p, idx i, idx end, idx j, idx cols)
+INLINE void strip(const product *p, idx i, idx end, idx j, idx cols)
 {
-    if (cols <= LANES) strip_1(p, i, end, j);
-    else if (cols <= 2 * LANES) strip_2(p, i, end, j);
-    else if (cols <= 3 * LANES && TILE_VECTORS > 3) strip_3(p, i, end, j);
-    else strip_most(p, i, end, j);
+    if (cols <= LANES) tile_rows(p, i, end, j, tile_8_1, tile_4_1, tile_2_1, tile_1_1);
+    else if (cols <= 2 * LANES) tile_rows(p, i, end, j, LANES == 8 ? tile_8_2 : NULL, tile_4_2, tile_2_2, tile_1_2);
+    else if (cols <= 3 * LANES || TILE_VECTORS == 3) tile_rows(p, i, end, j, NULL, tile_4_3, tile_2_3, tile_1_3);
+    else tile_rows(p, i, end, j, NULL, tile_4_4, tile_2_4, tile_1_4);
 }
 
 static NOINLINE void multiply_by_blas(const product *p)
@@ -84,8 +90,8 @@ void multiply_tiled(const product *p)
         idx i = p->lower ? j : 0, cols = least(p->cols - j, TILE_VECTORS * LANES);
         const idx band = most(4, LANES); /* near the diagonal, rows need fewer columns */
         if (p->lower)
-            for (; padded(i + band - j) < cols; i += band) strip_of(p, i, i + band, j, i + band - j);
-        strip_of(p, i, p->rows, j, cols);
+            for (; padded(i + band - j) < cols; i += band) strip(p, i, i + band, j, i + band - j);
+        strip(p, i, p->rows, j, cols);
     }
 }
 

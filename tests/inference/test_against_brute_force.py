@@ -171,9 +171,10 @@ def test_every_kernel_size(n, p, noise):
         assert_close(smoothed.lag_one_cov, oracle.lag_one())
 
 
-@pytest.mark.parametrize("missing", [[0, 16, 32], [15, 17, 31], slice(16, 32), slice(17)])
-def test_gaps_at_the_edges_of_the_panels_of_cells(missing):
-    case = random_case(1, 5, 35, 4, "correlated")  # which is never projected
+@pytest.mark.parametrize("missing", [slice(0, None, 16), [15, 17, 31, 33], slice(16, 32), slice(17), slice(30, 66)])
+@pytest.mark.parametrize(("n", "p"), [(5, 35), (8, 65), (11, 131)])
+def test_gaps_at_the_edges_of_the_panels_of_cells(n, p, missing):
+    case = random_case(1, n, p, 4, "correlated")  # which is never projected
     case.y[:] = np.nan_to_num(case.y)
     case.y[1:3, missing] = np.nan
     model, oracle = case.model(), Oracle(case, exact=False)
@@ -183,7 +184,7 @@ def test_gaps_at_the_edges_of_the_panels_of_cells(missing):
 
 
 def test_sizes_that_go_to_blas(precision):
-    case = random_case(0, 200, 20, 3, "full")
+    case = random_case(0, 260, 20, 3, "full")
     model, oracle = case.model(), Oracle(case, exact=False)
     assert_moments(ka.filter(model, case.y, precision=precision), oracle.lagged(0))
     smoothed = ka.smooth(model, case.y, lag_one=True, precision=precision)

@@ -27,7 +27,7 @@ def usable_cores() -> int:
 
 def threads_for(asked: int | None, steps: int, n: int, p: int) -> int:
     """For so many steps in all, of a model of these sizes."""
-    if n >= 2 * BLAS_SIZE:  # BLAS has threads of its own
+    if n >= 4 * BLAS_SIZE:  # BLAS has threads of its own
         return 1
     worth = int(steps * (n + p) ** 2 * (n + 2) / WORK_PER_THREAD)
     return asked or (1 if worth < 2 else min(usable_cores(), worth))
