@@ -13,14 +13,22 @@ from functools import partial
 import numpy as np
 
 import kalmanac as ka
-from benchmarks.suite.problems import STREAMS, dense, feed, irregular, manoeuvring, mixture, on_grid
-from benchmarks.timing import in_turns
+from benchmarks import peers
+from benchmarks.suite.problems import STREAMS, dense, factors, feed, irregular, manoeuvring, mixture, on_grid
+from benchmarks.timing import best_time, in_turns
 from kalmanac import processes
 from tests.support.dense_minque import DenseMinque
 
 
 def close(ours, theirs):
     return np.allclose(ours, theirs, rtol=1e-6, atol=1e-6 * np.abs(theirs).max())
+
+
+def score_and_smoother(gaps):
+    """The peer has no exact gradient, and its smoother is the least that an iteration of its EM costs."""
+    model, y = factors(8, 200, 300, gaps)
+    theirs = min(peers.statsmodels("smooth", model, y), key=lambda way: best_time(way)[0])
+    return partial(ka.score, model, y), theirs, None
 
 
 def minque_and_loglike(n, p, steps):
@@ -107,6 +115,13 @@ def grid_and_hmmlearn():
 
 # (what, against what, contest, the most that ours may cost beside it)
 CONTESTS = [
+    ("`score`, 8 × 200", "statsmodels' smoother", partial(score_and_smoother, 0), 1),
+    (
+        "`score`, the same with a tenth of the cells missing",
+        "statsmodels' smoother",
+        partial(score_and_smoother, 0.1),
+        1,
+    ),
     *(
         (f"`minque`, {n} × {p}", "`loglike`", partial(minque_and_loglike, n, p, 400_000 // n**2 + 100), 10)
         for n, p in [(1, 1), (4, 2), (16, 4), (128, 16)]

@@ -14,9 +14,9 @@ sources = files(
   'minque/fixed.c', 'minque/minque.c', 'minque/opening.c', 'minque/sandwich.c',
   'stream/checkpoint.c', 'stream/machine.c', 'stream/record.c', 'stream/stream.c',
   'switching/backward.c', 'switching/forward.c', 'switching/regime.c', 'switching/summary.c',
-  'verbs/engine.c', 'verbs/filter.c', 'verbs/information.c', 'verbs/lag.c', 'verbs/many.c', 'verbs/posterior.c',
-  'verbs/queue.c', 'verbs/report.c', 'verbs/sample.c', 'verbs/score.c', 'verbs/segment.c', 'verbs/simulate.c',
-  'verbs/smooth.c', 'verbs/tape.c',
+  'verbs/engine.c', 'verbs/filter.c', 'verbs/information.c', 'verbs/lag.c', 'verbs/lift.c', 'verbs/many.c',
+  'verbs/posterior.c', 'verbs/queue.c', 'verbs/report.c', 'verbs/sample.c', 'verbs/score.c', 'verbs/segment.c',
+  'verbs/simulate.c', 'verbs/smooth.c', 'verbs/tape.c',
 )
 
 # name: [lanes, whether it is some processor's best and so gets every shape, flags]

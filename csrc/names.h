@@ -83,6 +83,9 @@
 #define lanes_backward KA_NAME(lanes_backward)
 #define lanes_forward KA_NAME(lanes_forward)
 #define lanes_have_shape KA_NAME(lanes_have_shape)
+#define lift_open KA_NAME(lift_open)
+#define lift_shares_from KA_NAME(lift_shares_from)
+#define lift_steps KA_NAME(lift_steps)
 #define machine_close KA_NAME(machine_close)
 #define machine_open KA_NAME(machine_open)
 #define machine_refit KA_NAME(machine_refit)
@@ -196,6 +199,7 @@
 #define tile_open KA_NAME(tile_open)
 #define transpose KA_NAME(transpose)
 #define triangulate_from KA_NAME(triangulate_from)
+#define unproject KA_NAME(unproject)
 #define walk_belief KA_NAME(walk_belief)
 #define walk_opening KA_NAME(walk_opening)
 #define walk_queue KA_NAME(walk_queue)
@@ -203,6 +207,7 @@
 #define window_begin KA_NAME(window_begin)
 #define window_load KA_NAME(window_load)
 #define window_open KA_NAME(window_open)
+#define window_project_again KA_NAME(window_project_again)
 #define write_lag_one KA_NAME(write_lag_one)
 
 #endif

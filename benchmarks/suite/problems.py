@@ -26,6 +26,12 @@ def dense(n, p, steps, series=None, gaps=0.0, diagonal=False):
     return with_data(model, steps, series, gaps, rng)
 
 
+def factors(n, p, steps, gaps):
+    """Many outputs with independent noise, whose cells go missing one by one."""
+    model, y = dense(n, p, steps, diagonal=True)
+    return model, np.where(np.random.default_rng(0).random(y.shape) < gaps, np.nan, y)
+
+
 def seasonal(period, steps):
     """A local linear trend and a dummy seasonal."""
     transition = np.eye(period + 1, k=-1)

@@ -95,17 +95,36 @@ bool projection_fits(const projection *pr, const double *y)
     return true;
 }
 
+/* Leave of the residual what is orthogonal to the basis, and write the `shares` (rank) that were taken. */
+INLINE void take_basis_out(const projection *pr, double *shares)
+{
+    idx wide = padded(pr->p);
+    EACH (k, pr->rank) {
+        const double *unit = row(pr->basis, pr->order[k]);
+        shares[k] = dot(wide, unit, pr->residual);
+        add_scaled(wide, pr->residual, -shares[k], unit);
+    }
+}
+
 double project(const projection *pr, double *out, const double *y)
 {
     idx wide = padded(pr->p);
     double *residual = pr->residual;
     EACH_VECTOR (j, wide) store(residual + j, pick(load(y + j) == load(y + j), load(y + j), splat(0)));
     whiten(pr, residual);
-    EACH (k, pr->rank) {
-        const double *unit = row(pr->basis, pr->order[k]);
-        out[k] = dot(wide, unit, residual);
-        add_scaled(wide, residual, -out[k], unit);
-    }
+    take_basis_out(pr, out);
     for (idx k = pr->rank; k < pr->n; k++) out[k] = NAN;
     return pr->constant + dot(wide, residual, residual);
+}
+
+void unproject(const projection *pr, double *out, const double *slope, bool with_rest)
+{
+    idx wide = padded(pr->p);
+    double *sum = pr->residual;
+    if (!with_rest) clear_rows(1, wide, one_row(sum));
+    else /* once more: the rounding along the basis is of the size of y, which may dwarf the slope */
+        take_basis_out(pr, pr->squares);
+    EACH (k, pr->rank) add_scaled(wide, sum, slope[k], row(pr->basis, pr->order[k]));
+    EACH_VECTOR (j, wide) store(sum + j, load(sum + j) * load(pr->per_std + j));
+    copy_exactly(pr->p, out, sum);
 }

@@ -26,5 +26,7 @@ void projection_make(projection *pr, const double *C, const double *R, const dou
 bool projection_fits(const projection *pr, const double *y);
 /* From y (p, padded with zeros), write y* (n), with NaN beyond the rank. Returns the rest of -2 log density. */
 double project(const projection *pr, double *out, const double *y);
+/* For a diagonal R, turn a slope in y* (n) into one in y (p). `with_rest` adds that of the row last projected. */
+void unproject(const projection *pr, double *out, const double *slope, bool with_rest);
 
 #endif

@@ -151,7 +151,7 @@ static idx read_cells(const series *s, double *out, idx first, idx count)
     return -1;
 }
 
-static void project_row(window *w, idx i)
+static const projection *project_row(window *w, idx i)
 {
     vec gaps = splat(0);
     idx outputs = w->source.model->outputs;
@@ -162,12 +162,19 @@ static void project_row(window *w, idx i)
     if (missing == outputs) {
         EACH (j, w->p) cells[j] = NAN;
         w->rest[i] = 0;
-        return;
+        return NULL;
     }
     projection *pr = missing ? &w->gappy : &w->complete;
     if (w->cells_vary || (missing && !projection_fits(pr, w->raw))) make_projection(w, pr, w->first + i);
     if (w->slots[i]) fill_projected(w, w->slots[i], pr);
     w->rest[i] = project(pr, cells, w->raw);
+    return pr;
+}
+
+const projection *window_project_again(window *w, idx t)
+{
+    read_cells(&w->source, w->raw, t, 1);
+    return project_row(w, t - w->first);
 }
 
 idx window_load(window *w, idx first, idx count)

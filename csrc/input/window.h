@@ -31,6 +31,8 @@ void window_open(window *w, arena *a, const ka_model *model, idx steps, bool pro
 bool window_begin(window *w, series source);
 /* Returns the first step whose data are infinite, or -1. */
 idx window_load(window *w, idx first, idx count);
+/* The projection of step t, which it holds, with that row's residual. NULL if no cell is seen. */
+const projection *window_project_again(window *w, idx t);
 
 INLINE idx slot_of(const window *w, idx i) { return w->slots ? w->slots[i] : 0; }
 INLINE stage stage_in(const window *w, idx slot, idx n, idx p)

@@ -3,7 +3,7 @@
 #include "interruption.h"
 #include "linalg/factor.h"
 
-enum { MOST_PATIENCE = 4096 };
+enum { MOST_PATIENCE = 4096, STEPS_TO_SETTLE = 32 };
 
 bool engine_fail(engine *e, ka_code code, idx step)
 {
@@ -13,27 +13,42 @@ bool engine_fail(engine *e, ka_code code, idx step)
 
 bool engine_has_memory(engine *e) { return !e->arena.failed || engine_fail(e, KA_NO_MEMORY, 0); }
 
-/* Whether the projection would have to be made anew for many of the first rows. A stream cannot know. */
-static bool has_changing_cells(const ka_job *job)
+/* The share of the first `rows` rows that miss some of their cells, or with `or_all`, any. A stream cannot know. */
+static double share_with_gaps(const ka_job *job, idx rows, bool or_all)
 {
-    const ka_model *model = &job->model;
-    if (model->observation.per_step || model->obs_cov.per_step || !job->data.steps || !job->series) return true;
+    if (!job->data.steps || !job->series) return 1;
     series s = series_at(job, 0);
-    idx rows = least(32, s.end - s.data->first), partial = 0;
+    idx p = job->model.outputs, found = 0;
+    rows = least(rows, s.end - s.data->first);
     EACH (i, rows) {
         idx missing = 0;
-        EACH (j, model->outputs) missing += !!isnan(datum(&s, s.data->first + i, j));
-        partial += missing > 0 && missing < model->outputs;
+        EACH (j, p) missing += !!isnan(datum(&s, s.data->first + i, j));
+        found += missing > 0 && (or_all || missing < p);
     }
-    return 4 * partial > rows;
+    return (double)found / (double)most(1, rows);
+}
+
+/* The score's lift costs about p² n a step. Without it a step costs p³, but only until the gain has settled, which it
+ * must do at the start and after each gap. */
+static bool is_worth_a_lift(const ka_job *job)
+{
+    const ka_model *m = &job->model;
+    if (!m->independent || m->outputs <= 2 * m->states) return false;
+    if (m->transition.per_step || m->process_cov.per_step || m->observation.per_step || m->obs_cov.per_step)
+        return true;
+    double upsets = share_with_gaps(job, 512, true) + 1 / (double)most(1, job->steps - job->data.first);
+    return STEPS_TO_SETTLE * upsets * (double)m->outputs > (double)m->states;
 }
 
 static bool wants_projection(const ka_job *job)
 {
     const ka_model *model = &job->model;
-    bool needs_cells = needs_noise_sources(job) || job->out.white || job->verb == KA_SIMULATE || job->verb == KA_SCORE;
+    bool needs_cells = needs_noise_sources(job) || job->out.white || job->verb == KA_SIMULATE;
     if (needs_cells || model->exact || model->cross_cov.data || model->outputs <= most(4, model->states)) return false;
-    return 2 * model->outputs > 3 * model->states || !has_changing_cells(job);
+    if (job->verb == KA_SCORE) return is_worth_a_lift(job);
+    if (2 * model->outputs > 3 * model->states) return true;
+    /* So few cells repay it only if it seldom has to be made anew. */
+    return !model->observation.per_step && !model->obs_cov.per_step && share_with_gaps(job, 32, false) <= 0.25;
 }
 
 bool engine_open(engine *e, const ka_job *job)

@@ -4,6 +4,7 @@
  * over what all the data say of δ: a row for its mean and one for each of its sources. So δ may fold only at the
  * handover. */
 #include "linalg/factor.h"
+#include "verbs/lift.h"
 #include "verbs/segment.h"
 #include "verbs/tape.h"
 #include "verbs/verbs.h"
@@ -13,7 +14,8 @@ typedef struct {
     sequel sequel;
     idx width, top; /* of ζ; the rows of the sums that are wanted */
     mat rows, gram; /* values of ζ - centre, and the sum of their products */
-    bool has_careful_part;
+    lift lift;      /* without a projection its `narrow` are the `rows` themselves */
+    bool lift_failed, has_careful_part;
     gaussian_map flat;          /* the distribution of δ: a constant and `flat_count` noises */
     mat means, adjoints, spare; /* (1 + d, n) for each of those rows */
     double *gaps;               /* (p) a row of zeros with this step's gaps */
@@ -36,6 +38,7 @@ static void add_rows_of(scorer *s, engine *e, idx t, idx steps, idx count)
     const series *source = &e->window.source;
     idx k = source->model->inputs, first_input = s->width - 1 - k;
     const double *centre = share_of(e, e->job->out.centre, e->n + k) + e->n;
+    if (e->window.projects && !lift_steps(&s->lift, e, t, steps, count, s->rows, s->gram)) s->lift_failed = true;
     EACH (i, count) {
         const double *u = k && i < steps ? entry(source, &source->data->inputs, t + i) : NULL;
         EACH (j, k) AT(s->rows, i, first_input + j) = i < steps ? (u ? u[j] : 0) - centre[j] : 0;
@@ -56,10 +59,11 @@ static void clear_sums(scorer *s, engine *e)
 /* Write the sums into a slot of the results, and start them again. */
 static void deposit(scorer *s, engine *e, idx slot)
 {
-    idx n = e->n, p = e->window.p, m = n + p, slots = e->job->per_step ? e->job->steps : 2;
-    score_view z = score_view_of(e->fast.work, n, p);
-    EACH (i, m) {
-        EACH (j, m) AT(s->gram, i, j) -= AT(z.curvature_sum, most(i, j), least(i, j));
+    idx n = e->n, m = n + e->job->model.outputs, slots = e->job->per_step ? e->job->steps : 2;
+    idx pending = e->window.projects ? n : m; /* the lift has taken the cells' sums already */
+    score_view z = score_view_of(e->fast.work, n, e->window.p);
+    EACH (i, pending) {
+        EACH (j, pending) AT(s->gram, i, j) -= AT(z.curvature_sum, most(i, j), least(i, j));
         EACH (j, n) AT(s->gram, i, m + j) -= AT(z.pull_sum, i, j);
     }
     if (s->top > m)
@@ -165,7 +169,8 @@ static bool careful_row(scorer *s, engine *e, idx t)
     careful_begin(&e->careful, b, &step, NULL, false);
     careful_gains(&e->careful, b, &step, v.gain, v.precision);
     EACH (j, w->p) s->gaps[j] = 0 * step.y[j];
-    fast_score_given_gain(&e->fast, w, t - w->first, 1 + s->flat.noises, s->means, s->adjoints, s->gaps, s->rows);
+    fast_score_given_gain(&e->fast, w, t - w->first, 1 + s->flat.noises, s->means, s->adjoints, s->gaps,
+                          s->lift.narrow);
     add_rows_of(s, e, t, 1, 1 + s->flat.noises);
     deposit_after(s, e, t);
     return engine_tick(e, 3);
@@ -203,9 +208,10 @@ static idx attempt(scorer *s, engine *e, idx hold)
     clear_sums(s, e); /* an earlier attempt may have left some */
     while (end > tp->careful_end) {
         if (!tape_rewind(tp, e, end - 1) || !engine_load(e, end - 1, most(tp->first, tp->careful_end), end)) return -1;
-        idx first = job->per_step || end == steps ? end - 1 : most(w->first, most(tp->first, tp->careful_end)),
-            i = first - tp->first;
-        trace out = {.mean = tp->mean + i * n, .cov = tp->cov, .slots = tp->slots + i, .rows = s->rows};
+        idx first = job->per_step || end == steps ? end - 1 : most(w->first, most(tp->first, tp->careful_end));
+        if (w->projects) first = lift_shares_from(w, first, end);
+        idx i = first - tp->first;
+        trace out = {.mean = tp->mean + i * n, .cov = tp->cov, .slots = tp->slots + i, .rows = s->lift.narrow};
         if ((alarm = e->fast.score(&e->fast, w, first - w->first, end - w->first, &out)) >= 0) return w->first + alarm;
         add_rows_of(s, e, first, end - first, end - first);
         deposit_after(s, e, first);
@@ -219,19 +225,34 @@ static idx attempt(scorer *s, engine *e, idx hold)
     return -1;
 }
 
+/* A model that does not say its noise is independent gets no projection. */
+static void score_without_projection(engine *e, idx index)
+{
+    ka_job job = *e->job;
+    job.model.independent = false;
+    engine other;
+    if (engine_open(&other, &job)) run_scorer(&other, index, index + 1);
+    engine_close(&other);
+    e->status = other.status;
+}
+
 void run_scorer(engine *e, idx begin, idx end)
 {
     const ka_job *job = e->job;
-    idx n = e->n, m = n + e->window.p, width = m + n + job->model.inputs + 1;
+    const window *w = &e->window;
+    idx n = e->n, m = n + job->model.outputs, width = m + n + job->model.inputs + 1, rows = most(w->capacity, 1 + n);
     scorer s = {.width = width, .top = job->detail == KA_MOMENTS ? width : m};
-    s.rows = take_matrix(&e->arena, most(e->window.capacity, 1 + n), width + LANES);
+    s.lift.narrow = s.rows = take_matrix(&e->arena, rows, width + LANES);
+    if (w->projects) lift_open(&s.lift, e, rows);
     s.gram = take_matrix(&e->arena, s.top, width);
-    EACH (i, m) AT(score_view_of(e->fast.work, n, m - n).identity, i, i) = 1;
+    EACH (i, n + w->p) AT(score_view_of(e->fast.work, n, w->p).identity, i, i) = 1;
     tape_open(&s.tape, e, false);
     for (idx index = begin; index < end && e->status.code == KA_OK; index++) {
         engine_select(e, index);
         for (idx hold = 0, alarm; (alarm = attempt(&s, e, hold)) >= 0 && e->status.code == KA_OK;)
             hold = 2 * (alarm + 1) + n;
+        if (s.lift_failed && e->status.code == KA_OK) score_without_projection(e, index);
+        s.lift_failed = false;
     }
     tape_close(&s.tape);
 }

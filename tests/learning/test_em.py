@@ -21,10 +21,10 @@ def problem(noise="full", prior="known", steps=300):
     return case.model(), [case.observed(length, rng, gaps=0.15).y for length in (steps, steps // 3, 1)]
 
 
-@pytest.mark.parametrize("noise", ["full", "correlated"])
-def test_one_iteration_is_the_regression_under_the_posterior(noise):
-    case = random_case(0, noise=noise, steps=12)
-    oracle, n, moments = Oracle(case, exact=False), 3, []
+@pytest.mark.parametrize(("noise", "p"), [("full", 2), ("correlated", 2), ("independent", 8)])
+def test_one_iteration_is_the_regression_under_the_posterior(noise, p):
+    case = random_case(0, p=p, noise=noise, steps=12)
+    oracle, n, m, moments = Oracle(case, exact=False), 3, 3 + p, []
     for t in range(12):
         x, one = oracle.maps["state"][t], np.eye(oracle.maps["state"][t].shape[1])[-1:]
         moved = case.A @ x + case.b[:, None] * one + oracle.maps["process_noise"][t]
@@ -33,14 +33,14 @@ def test_one_iteration_is_the_regression_under_the_posterior(noise):
 
     def regressed(rows, steps):
         M = np.mean(moments[:steps], 0)
-        weights = M[rows, 5:] @ np.linalg.inv(M[5:, 5:])
-        return weights, M[rows, rows] - weights @ M[5:, rows]
+        weights = M[rows, m:] @ np.linalg.inv(M[m:, m:])
+        return weights, M[rows, rows] - weights @ M[m:, rows]
 
     joint = noise == "correlated"
     found = ka.em(
         case.model(), case.y, [name for name in ALL if joint or name != "cross_cov"] + ["prior"], max_iter=1, tol=0
     ).params
-    (state, Q), (cells, R) = regressed(slice(n), 12 if joint else 11), regressed(slice(n, 5), 12)
+    (state, Q), (cells, R) = regressed(slice(n), 12 if joint else 11), regressed(slice(n, m), 12)
     assert_close(np.c_[found["transition"], found["state_offset"], found["process_cov"]], np.c_[state, Q])
     assert_close(np.c_[found["observation"], found["obs_offset"], found["obs_cov"]], np.c_[cells, R])
     assert_close(

@@ -10,7 +10,7 @@ import kalmanac as ka
 from tests.support import hard
 from tests.support.oracle import Oracle, assert_close
 from tests.support.precise import solve_precisely
-from tests.support.problems import PRIORS, local_level, random_case
+from tests.support.problems import PRIORS, Case, local_level, random_case
 
 LETTERS = {
     "transition": "A", "observation": "C", "process_cov": "Q", "obs_cov": "R", "cross_cov": "S", "state_offset": "b",
@@ -28,11 +28,8 @@ def direction(name, like, rng):
     return change + np.swapaxes(change, -1, -2).conj() if name.endswith("cov") and name != "cross_cov" else change
 
 
-@pytest.mark.parametrize("varying", [False, True])
-@pytest.mark.parametrize(("noise", "prior"), [*itertools.product(["independent", "correlated", "exact"], PRIORS)])
-def test_every_coefficient(noise, prior, varying):
-    case, rng = random_case(4, 3, 2, 6, noise, prior, varying), np.random.default_rng(0)
-    case.Q = case.Q * (noise != "independent" or np.outer([1, 0, 1], [1, 0, 1]))
+def assert_matches_oracle(case):
+    rng = np.random.default_rng(0)
     gradients = [ka.score(case.model(), case.y, precision=precision) for precision in ("auto", "careful")]
     for name, letter in LETTERS.items():
         value = getattr(case, letter)
@@ -41,6 +38,14 @@ def test_every_coefficient(noise, prior, varying):
         for gradient in gradients:
             assert gradient[name].shape == value.shape
             assert_close(np.sum(gradient[name] * change), expected, 1e-7)
+
+
+@pytest.mark.parametrize("varying", [False, True])
+@pytest.mark.parametrize(("noise", "prior"), [*itertools.product(["independent", "correlated", "exact"], PRIORS)])
+def test_every_coefficient(noise, prior, varying):
+    case = random_case(4, 3, 2, 6, noise, prior, varying)
+    case.Q = case.Q * (noise != "independent" or np.outer([1, 0, 1], [1, 0, 1]))
+    assert_matches_oracle(case)
 
 
 def assert_matches_differences(model, y, names, **options):
@@ -61,6 +66,34 @@ def test_long_series_with_inputs_where_the_gain_freezes(n, p, prior):
     model = case.model(state_input=rng.random((n, 2)), obs_input=rng.random((p, 2)))
     model = model.replace(prior="stationary") if prior == "stationary" else model
     assert_matches_differences(model, y, [*LETTERS][:7] + ["state_input", "obs_input"], u=rng.random((700, 2)))
+
+
+@pytest.mark.parametrize("varying", [False, True])
+@pytest.mark.parametrize("prior", PRIORS)
+def test_many_independent_outputs(prior, varying):
+    assert_matches_oracle(random_case(1, 2, 7, 5, "independent", prior, varying).blanked(np.s_[2, 1:]))
+
+
+@pytest.mark.parametrize("gaps", [0, 0.002, 0.3])
+@pytest.mark.parametrize(("n", "p"), [(1, 5), (3, 13), (9, 40), (17, 70)])
+def test_long_series_of_many_outputs(n, p, gaps):
+    rng = np.random.default_rng(0)
+    case = Case(
+        rng.normal(size=(n, n)) / (4 * n) ** 0.5, rng.normal(size=(p, n)), np.eye(n), np.diag(1 + rng.random(p))
+    )
+    y = case.observed(300, rng, gaps).blanked(np.s_[5::90]).y
+    model = case.model(state_input=np.ones((n, 1)), obs_input=np.ones((p, 1)))
+    names = ["transition", "observation", "process_cov", "obs_cov", "obs_offset", "state_input", "obs_input"]
+    assert_matches_differences(model, y, names, u=np.sin(np.arange(300)))
+
+
+@pytest.mark.parametrize("variance", [1e-4, 1e-8, 1e-14])
+def test_the_gradient_in_one_precise_sensor_of_many(variance):
+    rng, change = np.random.default_rng(0), np.diag(np.arange(9) == 0)
+    case = Case(np.eye(2) / 2, rng.normal(size=(9, 2)), np.eye(2), np.diag(np.r_[variance, np.ones(8)]), cov=np.eye(2))
+    case = replace(case, b=[1e5, 0]).observed(6, rng, gaps=0.1)
+    expected = slope(lambda h: Oracle(replace(case, R=case.R + h * change)).loglike, 2.0**-17)
+    assert_close(ka.score(case.model(), np.stack([case.y] * 2))["obs_cov"][:, 0, 0], [expected] * 2)
 
 
 def test_complex_models():
