@@ -167,10 +167,41 @@ def test_series_that_share_their_parameters_may_come_in_any_order():
     assert_close(ka.loglike(model, TABLE[["c", "b", "a"]]), ka.loglike(model, TABLE)[::-1])
 
 
-def test_streams_hold_later_tables_to_their_first(tmp_path):
+def every_stream():
     model = local_level(observation=np.ones((3, 1)))
     regimes = ka.SwitchingModel([model.replace(prior=ka.Gaussian(0, 1))] * 2, np.full((2, 2), 0.5))
-    streams = [ka.Stream(model), ka.AdaptiveFilter(3), ka.MinqueStream(model), ka.Stream(regimes)]
+    return [ka.Stream(model), ka.AdaptiveFilter(3), ka.MinqueStream(model), ka.Stream(regimes)]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("table", [TABLE, TABLE.to_period(), TABLE.set_axis(TABLE.index.astype(str))])
+@pytest.mark.parametrize("start", [0, 29, 31])
+@pytest.mark.parametrize("length", [1, 30])
+def test_streams_warn_of_a_block_that_does_not_follow_the_last(table, start, length):
+    for stream in every_stream():
+        for first in range(0, 30, length):
+            stream.extend(table[first : first + length])
+        with pytest.warns(UserWarning, match="does not follow the last row's 2024-03-30"):
+            stream.extend(table[start : start + 5])
+        stream.extend(table[start + 5 : start + 9])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("step", ["B", "6h", "D", "MS", "QS", "W"])
+@pytest.mark.parametrize("zone", [None, "Europe/Paris"])
+@pytest.mark.parametrize("length", [1, 2, 5, 10])
+def test_blocks_that_follow_give_no_warning(step, zone, length):
+    dates = pd.DatetimeIndex(pd.date_range("2024-03-25", periods=60, freq=step, tz=zone), freq=None)
+    table, stream = TABLE.set_axis(dates), every_stream()[0]
+    for first in range(0, 40, length):
+        stream.extend(table[first : first + length])
+    stream.update(table.iloc[40])
+    stream.extend(table[41:])
+    assert_close(stream.loglike, ka.loglike(stream.model, table))
+
+
+def test_streams_hold_later_tables_to_their_first(tmp_path):
+    streams = every_stream()
     for stream in streams:
         stream.extend(TABLE[:30])
     for stream in (*streams, *(saved(own, tmp_path) for own in streams), *pickle.loads(pickle.dumps(streams))):

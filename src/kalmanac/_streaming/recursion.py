@@ -12,10 +12,10 @@ from .._core._native import Recursion
 from .._core.threads import run_shared, threads_for
 from .._inference.columns import as_columns, check_columns, columns_of, row_labels
 from .._inference.data import Data, read_data
-from .._inference.dates import check_dates
 from .._inference.problem import Problem, wants_inputs
 from .._model.model import Columns, Model
 from .._model.shapes import STATE_SIDE
+from .blocks import Calendar
 
 ENDLESS = 1 << 53
 
@@ -74,6 +74,7 @@ class RowStream(Recursion):
 
     _sizes: tuple[int, int]  # outputs and inputs
     _columns: Columns = {}  # of the first table that it takes
+    _calendar = Calendar()
 
     def _read_rows(self, block: Any, u: Any) -> tuple[Data, Array | None]:
         outputs, inputs = self._sizes
@@ -83,15 +84,13 @@ class RowStream(Recursion):
             if own is not None and own.count is not None:
                 raise ValueError(f"{name} of {own.count} series, but this stream runs one, with no series axis")
             check_real("this stream", own is not None and own.cells.dtype.kind == "c")
-        check_dates(data.index, steps_are_equal=True)
+        if given is not None and (given.steps != data.steps or not np.isfinite(given.cells).all()):
+            raise ValueError(f"u must be finite, with a row for each of the {data.steps} from step {self.steps} on")
         check_columns(self._columns, columns := columns_of(data, given))
+        self._calendar = self._calendar.after(data, self.steps, steps_are_equal=True)
         self._columns = columns | self._columns
         data.offsets = (0, self.steps)
-        if given is None:
-            return data, None
-        if given.steps != data.steps or not np.isfinite(given.cells).all():
-            raise ValueError(f"u must be finite, with a row for each of the {data.steps} from step {self.steps} on")
-        return data, np.array(given.cells, float, order="C")
+        return data, None if given is None else np.array(given.cells, float, order="C")
 
     def _take_rows(self, block: Any, u: Any, report: bool = False) -> tuple[Data, Array]:
         data, inputs = self._read_rows(block, u)

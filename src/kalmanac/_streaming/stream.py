@@ -10,7 +10,7 @@ from .._core._native import PRECISIONS, StreamCore
 from .._inference import forward
 from .._inference.columns import as_columns, check_columns, columns_of, row_labels
 from .._inference.data import Data, read_data
-from .._inference.dates import check_dates, has_equal_steps
+from .._inference.dates import has_equal_steps
 from .._inference.dispatch import OtherModel
 from .._inference.estimate import Estimate, Moments, Origin
 from .._inference.memory import allocate
@@ -20,6 +20,7 @@ from .._model.circular import real_cells, real_vectors
 from .._model.covariance import variances
 from .._model.model import Model
 from .._model.shapes import STATE_SIDE, counted
+from .blocks import Calendar
 from .overrides import for_one_row, read_overrides, to_core
 
 
@@ -68,6 +69,7 @@ class Stream(StreamCore):
         self._model, self._lag, self._precision = model, whole_number("lag", lag), precision
         self._probability = None if gate is None else float(gate)
         self._columns = model._columns  # and those of the first table that it takes
+        self._calendar = Calendar()
         self._count_is_given = series is not None or own not in (None, 1)
         self._reopen(count, model._layout.is_complex)
 
@@ -226,9 +228,10 @@ class Stream(StreamCore):
         own, cells = read_overrides(layout, coefficients)
         data = read_data(block, cells, "block")
         data.offsets = (0, first)
-        check_dates(data.index, has_equal_steps(layout.lengths.keys() | own.keys()))
+        calendar = self._calendar.after(data, first, has_equal_steps(layout.lengths.keys() | own.keys()))
         inputs = read_data(u, layout.inputs, "u", "input") if wants_inputs(layout.inputs, u) else None
         out = self._take(data, inputs, own, report=True)
+        self._calendar = calendar
         out = {name: as_complex(name, part) if self._is_complex else part for name, part in out.items()}
         out = {name: part[0] if self._count is None else part for name, part in out.items()}
         share = np.where(np.isinf(before), -np.inf, self.loglike - np.nan_to_num(before))
