@@ -123,6 +123,7 @@
 #define queue_push KA_NAME(queue_push)
 #define queue_report KA_NAME(queue_report)
 #define queue_sweep KA_NAME(queue_sweep)
+#define read_segment KA_NAME(read_segment)
 #define record_move KA_NAME(record_move)
 #define record_row KA_NAME(record_row)
 #define record_size KA_NAME(record_size)

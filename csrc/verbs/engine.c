@@ -285,23 +285,45 @@ idx engine_fast_steps(engine *e, idx end, const trace *out)
     return alarm < 0 ? -1 : e->now.step;
 }
 
+/* What a stored state says of the moments that follow it. */
+typedef struct {
+    idx careful, frozen, flat_count, flat_rank;
+} form;
+
+static void walk_heading(archive *a, progress *now, form *own, idx most_flat_count)
+{
+    walk_count(a, &now->step, NEVER), walk_count(a, &now->hold, NEVER), walk_count(a, &now->patience, NEVER);
+    walk_count(a, &own->careful, 1), walk_count(a, &own->frozen, 1);
+    walk_count(a, &own->flat_count, most_flat_count), walk_count(a, &own->flat_rank, own->flat_count);
+    walk_numbers(a, 1, &now->total.sum), walk_numbers(a, 1, &now->total.product);
+}
+
+deviance read_segment(const double *state, belief *to)
+{
+    archive a = {(double *)state, true, false};
+    progress then = {0};
+    walk_heading(&a, &then, &(form){0}, to->n);
+    to->flat.count = to->n;
+    walk_belief(&a, to);
+    to->flat.rank = 0;
+    EACH (j, to->n) to->flat.rank += flat_pivot(&to->flat, j) != 0;
+    return then.total;
+}
+
 /* One walk serves both directions, so that they cannot disagree. */
 INLINE void walk_state(engine *e, archive *a)
 {
-    progress *now = &e->now;
-    idx n = e->n, careful = now->careful, frozen = e->fast.frozen && !now->careful;
-    idx count = careful ? e->belief.flat.count : 0, rank = careful ? e->belief.flat.rank : 0;
-    walk_count(a, &now->step, NEVER), walk_count(a, &now->hold, NEVER), walk_count(a, &now->patience, NEVER);
-    walk_count(a, &careful, 1), walk_count(a, &frozen, 1);
-    walk_count(a, &count, most_flat(e->job)), walk_count(a, &rank, count);
-    walk_numbers(a, 1, &now->total.sum), walk_numbers(a, 1, &now->total.product);
-    now->careful = careful;
-    e->fast.frozen = frozen;
-    if (!careful) {
+    idx n = e->n;
+    flat_part *flat = &e->belief.flat;
+    form own = e->now.careful ? (form){true, false, flat->count, flat->rank} : (form){false, e->fast.frozen, 0, 0};
+    walk_heading(a, &e->now, &own, most_flat(e->job));
+    e->now.careful = own.careful;
+    e->fast.frozen = own.frozen;
+    if (!own.careful) {
         fast_view v = view(&e->fast);
         walk_numbers(a, n, v.mean), walk_matrix(a, n, n, v.cov), walk_numbers(a, n, v.high), walk_numbers(a, n, v.low);
     } else if (engine_open_careful(e)) {
-        e->belief.flat.count = count, e->belief.flat.rank = rank;
+        flat->count = own.flat_count, flat->rank = own.flat_rank;
         walk_belief(a, &e->belief);
     }
 }

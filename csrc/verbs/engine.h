@@ -78,6 +78,8 @@ double engine_loglike(engine *e);
 /* To and from KA_STATE_SIZE doubles, exactly and whatever the instruction set. */
 void engine_export(engine *e, double *state);
 bool engine_import(engine *e, const double *state);
+/* The belief in a state that KA_SEGMENT or KA_JOIN exported with all n of its flat states, and the deviance. */
+deviance read_segment(const double *state, belief *to);
 
 INLINE idx most_flat(const ka_job *job)
 {

@@ -5,7 +5,7 @@
 
 /* How little of its first state a stretch may remember, in standard deviations of both, and count as none. */
 #define FORGOTTEN 1e-30
-enum { STEPS_BETWEEN_LOOKS = 16, TOTAL_AT = 7, BELIEF_AT = 9 };
+enum { STEPS_BETWEEN_LOOKS = 16 };
 
 static bool has_forgotten(engine *e)
 {
@@ -66,12 +66,7 @@ bool sequel_load(sequel *s, engine *e)
         evidence_open(&s->evidence, &e->arena, n);
     }
     if (!engine_has_memory(e) || !engine_open_careful(e)) return false;
-    double *state = share_of(e, (double *)e->job->later, KA_STATE_SIZE(n));
-    s->total = (deviance){state[TOTAL_AT], state[TOTAL_AT + 1]};
-    s->belief.flat.count = n;
-    walk_belief(&(archive){state + BELIEF_AT, true, false}, &s->belief);
-    s->belief.flat.rank = 0;
-    EACH (j, n) s->belief.flat.rank += flat_pivot(&s->belief.flat, j) != 0;
+    s->total = read_segment(share_of(e, (double *)e->job->later, KA_STATE_SIZE(n)), &s->belief);
     return true;
 }
 
