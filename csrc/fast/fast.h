@@ -57,11 +57,11 @@ typedef struct {
     double *floor;      /* (n) a variance below this counts as zero; see fast_find_floor */
     mat cov;            /* (n, n) P */
     /* One step. F = Λ D Λ' is the cells' covariance; a missing cell has zero precision and gain. */
-    mat spread;                /* (p, n) C P; for the filtered moments, Λ⁻¹ C P */
-    mat cells;                 /* (p, m) Cov(cell, (x⁺, y)) given the earlier cells, whose own columns mean nothing */
-    mat gain;                  /* (p, m) D⁻¹ cells */
-    mat scaled, extra;         /* (p, n) */
-    double *precision, *error; /* (p) D⁻¹ and Λ⁻¹ (y - C a) */
+    mat spread;                    /* (p, n) C P; for the filtered moments, Λ⁻¹ C P */
+    mat cells;                     /* (p, m) Cov(cell, (x⁺, y)) given the earlier cells; see later_columns */
+    mat gain;                      /* (p, m) D⁻¹ cells */
+    mat scaled, extra;             /* (p, n) */
+    double *precision, *error;     /* (p) D⁻¹ and Λ⁻¹ (y - C a) */
     double *joint, *size, *vector; /* (m) */
     mat table;                     /* (m, m) takes (a, y) to (a⁺, error) under a frozen gain */
     mat next, result, scratch;     /* (n, n) */

@@ -35,15 +35,17 @@ INLINE void tile(const product *p, idx i, idx j, const int rows, const int vecto
             UNROLLED (line, (vectors * LANES + 7) / 8) PREFETCH(p->prefetch + (i + r) * p->cols + j + 8 * line);
 }
 
+typedef void tile_kernel(const product *p, idx i, idx j);
+
 /* Each is a function of its own: within a loop, the compiler would first work out every address of every shape. */
 #define TILE(rows, vectors)                                                                                            \
     static NOINLINE void tile_##rows##_##vectors(const product *p, idx i, idx j) { tile(p, i, j, rows, vectors); }
 #define TILES(rows) TILE(rows, 1) TILE(rows, 2) TILE(rows, 3) TILE(rows, 4)
-/* clang-format off */
-TILES(1) TILES(2) TILES(4) TILE(8, 1) TILE(8, 2)
-    /* clang-format on */
-
-    typedef void tile_kernel(const product *p, idx i, idx j);
+TILES(1)
+TILES(2)
+TILES(4)
+TILE(8, 1)
+TILE(8, 2)
 
 /* The rows from i up to `end`, in one strip of columns. A tile has as many sums as the registers hold. */
 INLINE void tile_rows(const product *p, idx i, idx end, idx j, tile_kernel *eight, tile_kernel *four, tile_kernel *two,

@@ -22,7 +22,7 @@ class Calendar(NamedTuple):
         dates = None if isinstance(block.index, list) else as_dates(block.index)
         if dates is None or not len(dates):
             return self
-        if first == self.end and self.dates is not None and _are_alike(self.dates, dates):
+        if first == self.end and self.dates is not None and self.dates.dtype == dates.dtype:
             if _follows(self.dates, dates, steps_are_equal):
                 dates = self.dates.append(dates[-KEPT:]) if len(dates) < KEPT else dates
             else:
@@ -31,14 +31,6 @@ class Calendar(NamedTuple):
                     "the stream takes its rows as the next steps, so put any skipped dates back as gaps"
                 )
         return Calendar(first + block.steps, dates[-KEPT:])
-
-
-def _are_alike(dates: Any, others: Any) -> bool:
-    """Their units may differ, but not their zones, or the length of their periods."""
-    kinds = [
-        (type(own), getattr(own, "tz", None), own.dtype if own.dtype.kind == "O" else None) for own in (dates, others)
-    ]
-    return kinds[0] == kinds[1]
 
 
 def _follows(earlier: Any, later: Any, steps_are_equal: bool) -> bool:
