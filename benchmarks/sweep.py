@@ -13,7 +13,7 @@ import numpy as np
 from benchmarks import peers
 from benchmarks.compare import agrees
 from benchmarks.suite.problems import dense, run
-from benchmarks.timing import best_time
+from benchmarks.timing import best_time, in_turns
 
 # Round sizes, and those on either side of a handover.
 STATES = [1, 2, 3, 4, 5, 6, 7, 8, 9, 12, 16, 17, 24, 25, 32, 33, 48, 64, 96, 128, 160, 249, 256, 512]
@@ -53,6 +53,14 @@ def measure():
     return (part.reshape(len(JOBS), len(STATES), len(OUTPUTS)) for part in (ours, theirs))
 
 
+def side_by_side(job, *sizes):
+    """Our time for a step at one size over that at another. Taken in turns, both meet the same spells of the machine."""
+    problems = [problem(*size) for size in sizes]
+    timed = in_turns(*(partial(run, job, *own) for own in problems))
+    first, second = (seconds / len(y) for (seconds, _), (_, y) in zip(timed, problems, strict=True))
+    return first / second
+
+
 def report(job, ours, ratios):
     shown = [OUTPUTS.index(p) for p in (1, 4, 16, 64, 256)]
     print(f"\n| `{job}` | " + " | ".join(f"p = {OUTPUTS[j]}" for j in shown) + " |\n| --: |" + " --: |" * len(shown))
@@ -65,8 +73,9 @@ def report(job, ours, ratios):
         k, l = np.unravel_index(larger.argmin(), larger.shape)
         if not 1 <= ratios[i, j] < np.inf:
             print(f"- {size}: " + (f"a loss, of {ratios[i, j]:.2f}" if ratios[i, j] < 1 else "no peer agrees"))
-        if ours[i, j] > NOISE * larger[k, l]:
-            print(f"- {size} takes {ours[i, j] / larger[k, l]:.2f} times as long as {STATES[i + k]} × {OUTPUTS[j + l]}")
+        n, p = STATES[i + k], OUTPUTS[j + l]
+        if ours[i, j] > NOISE * larger[k, l] and (cliff := side_by_side(job, (STATES[i], OUTPUTS[j]), (n, p))) > NOISE:
+            print(f"- {size} takes {cliff:.2f} times as long as {n} × {p}")
 
 
 def plot(ours, ratios, path):

@@ -1,6 +1,6 @@
 #include "input/window.h"
 
-enum { MOST_STEPS = 256, STAGE_DOUBLES = 4096, CELL_DOUBLES = 2048, MOST_WORK = 1 << 25 };
+enum { MOST_STEPS = 256, STAGE_DOUBLES = 4096, CELL_DOUBLES = 2048, PREFETCHED_DOUBLES = 512, MOST_WORK = 1 << 25 };
 
 void window_open(window *w, arena *a, const ka_model *model, idx steps, bool projects)
 {
@@ -85,6 +85,20 @@ static void fill_stages(window *w, idx slot, idx count, idx t, bool varying)
     if (!varying || w->noise_varies)
         scatter(w, one_row(s.noise_var), (weights){s.noise.at, 0, s.noise.stride + 1, false}, size, 1, n + p, count,
                 count);
+}
+
+/* Fetch the matrices of the window that starts at step t, if there is one. The processor's own guesses come too late
+ * for runs this short. It must be inline: GCC drops a call that does nothing but prefetch. */
+INLINE void prefetch_stages(const window *w, idx t)
+{
+    const ka_model *m = w->source.model;
+    const ka_array *stacks[] = {&m->transition, &m->process_cov, &m->observation, &m->obs_cov};
+    EACH (k, w->projects ? 2 : 4) {
+        const ka_array *stack = stacks[k];
+        if (!stack->per_step || t < stack->first || t + w->count > stack->end) continue;
+        const double *at = entry(&w->source, stack, t);
+        for (idx i = 0; i < least(w->count * stack->per_step, PREFETCHED_DOUBLES); i += 8) PREFETCH(at + i);
+    }
 }
 
 static void fill_projected(window *w, idx slot, const projection *pr)
@@ -180,6 +194,7 @@ const projection *window_project_again(window *w, idx t)
 idx window_load(window *w, idx first, idx count)
 {
     const series *s = &w->source;
+    idx next = first < w->first ? first - count : first + count;
     w->first = first;
     w->count = count;
     if (w->drift.stride) {
@@ -193,6 +208,7 @@ idx window_load(window *w, idx first, idx count)
     }
     if (w->varies) {
         fill_stages(w, 1, count, first, true);
+        prefetch_stages(w, next);
         EACH (i, count) w->slots[i] = (int32_t)i + 1;
     }
     if (!w->projects) return read_cells(s, w->cells, first, count);

@@ -35,35 +35,30 @@ INLINE void tile(const product *p, idx i, idx j, const int rows, const int vecto
             UNROLLED (line, (vectors * LANES + 7) / 8) PREFETCH(p->prefetch + (i + r) * p->cols + j + 8 * line);
 }
 
-typedef void tile_kernel(const product *p, idx i, idx j);
-
 /* Each is a function of its own: within a loop, the compiler would first work out every address of every shape. */
-#define TILE(rows, vectors)                                                                                            \
+#define SHORT_TILES(X, vectors) X(1, vectors) X(2, vectors) X(3, vectors) X(4, vectors)
+#define TALL_TILES(X, vectors) SHORT_TILES(X, vectors) X(5, vectors) X(6, vectors) X(7, vectors) X(8, vectors)
+#define TILES(X) TALL_TILES(X, 1) TALL_TILES(X, 2) SHORT_TILES(X, 3) SHORT_TILES(X, 4)
+#define DEFINE(rows, vectors)                                                                                          \
     static NOINLINE void tile_##rows##_##vectors(const product *p, idx i, idx j) { tile(p, i, j, rows, vectors); }
-#define TILES(rows) TILE(rows, 1) TILE(rows, 2) TILE(rows, 3) TILE(rows, 4)
-TILES(1)
-TILES(2)
-TILES(4)
-TILE(8, 1)
-TILE(8, 2)
+#define LIST(rows, vectors) [vectors][rows] = tile_##rows##_##vectors,
+TILES(DEFINE)
+static void (*const tiles[5][9])(const product *p, idx i, idx j) = {TILES(LIST)};
 
 /* The rows from i up to `end`, in one strip of columns. A tile has as many sums as the registers hold. */
-INLINE void tile_rows(const product *p, idx i, idx end, idx j, tile_kernel *eight, tile_kernel *four, tile_kernel *two,
-                      tile_kernel *one)
+INLINE void tile_rows(const product *p, idx i, idx end, idx j, const int vectors)
 {
-    if (eight)
-        for (; end - i >= 8; i += 8) eight(p, i, j);
-    for (; end - i >= 4; i += 4) four(p, i, j);
-    if (end - i >= 2) two(p, i, j), i += 2;
-    if (end > i) one(p, i, j);
+    const idx height = vectors <= (LANES == 8 ? 2 : 1) ? 8 : 4;
+    for (; end - i >= height; i += height) tiles[vectors][height](p, i, j);
+    if (end > i) tiles[vectors][end - i](p, i, j);
 }
 
 INLINE void strip(const product *p, idx i, idx end, idx j, idx cols)
 {
-    if (cols <= LANES) tile_rows(p, i, end, j, tile_8_1, tile_4_1, tile_2_1, tile_1_1);
-    else if (cols <= 2 * LANES) tile_rows(p, i, end, j, LANES == 8 ? tile_8_2 : NULL, tile_4_2, tile_2_2, tile_1_2);
-    else if (cols <= 3 * LANES || TILE_VECTORS == 3) tile_rows(p, i, end, j, NULL, tile_4_3, tile_2_3, tile_1_3);
-    else tile_rows(p, i, end, j, NULL, tile_4_4, tile_2_4, tile_1_4);
+    if (cols <= LANES) tile_rows(p, i, end, j, 1);
+    else if (cols <= 2 * LANES) tile_rows(p, i, end, j, 2);
+    else if (cols <= 3 * LANES) tile_rows(p, i, end, j, 3);
+    else tile_rows(p, i, end, j, TILE_VECTORS);
 }
 
 static NOINLINE void multiply_by_blas(const product *p)

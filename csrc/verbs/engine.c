@@ -44,7 +44,9 @@ static bool wants_projection(const ka_job *job)
 {
     const ka_model *model = &job->model;
     bool needs_cells = needs_noise_sources(job) || job->out.white || job->verb == KA_SIMULATE;
-    if (needs_cells || model->exact || model->cross_cov.data || model->outputs <= most(4, model->states)) return false;
+    /* It costs about as much as three cells, unless it leads to a kernel of fixed size. */
+    idx too_few = model->states <= 4 ? 4 : model->states + 3;
+    if (needs_cells || model->exact || model->cross_cov.data || model->outputs <= too_few) return false;
     if (job->verb == KA_SCORE) return is_worth_a_lift(job);
     if (2 * model->outputs > 3 * model->states) return true;
     /* So few cells repay it only if it seldom has to be made anew. */
