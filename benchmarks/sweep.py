@@ -54,7 +54,7 @@ def measure():
 
 
 def side_by_side(job, *sizes):
-    """Our time for a step at one size over that at another. Taken in turns, both meet the same spells of the machine."""
+    """Our time for a step at one size over that at another. In turns, both meet the same spells of the machine."""
     problems = [problem(*size) for size in sizes]
     timed = in_turns(*(partial(run, job, *own) for own in problems))
     first, second = (seconds / len(y) for (seconds, _), (_, y) in zip(timed, problems, strict=True))
