@@ -2,12 +2,12 @@
 #ifndef KA_ARCHIVE_H
 #define KA_ARCHIVE_H
 
-#include "linalg/matrix.h"
+#include "linalg/residue.h"
 
 typedef struct {
     double *at;
     bool reads;
-    bool bad; /* a count that was read is out of its range; it was taken as 0 */
+    bool bad; /* a count or residue that was read is out of its range; it was taken as 0 */
 } archive;
 
 INLINE void walk_numbers(archive *a, idx count, double *values)
@@ -22,6 +22,15 @@ INLINE void walk_matrix(archive *a, idx rows, idx cols, mat m)
     if (a->reads) unpack(rows, cols, m, a->at), a->at += rows * cols;
     else
         EACH (i, rows) walk_numbers(a, cols, row(m, i));
+}
+
+INLINE void walk_residues(archive *a, idx rows, idx cols, mat m)
+{
+    walk_matrix(a, rows, cols, m);
+    if (a->reads)
+        EACH (i, rows)
+            EACH (j, cols)
+                if (!is_residue(AT(m, i, j))) AT(m, i, j) = 0, a->bad = true;
 }
 
 INLINE void walk_count(archive *a, idx *count, idx largest)

@@ -27,6 +27,7 @@ static ka_status run(const ka_job *job, int64_t begin, int64_t end)
     engine e;
     if (engine_open(&e, job)) verbs[job->verb](&e, begin, end);
     engine_close(&e);
+    e.status.doubt = e.doubt;
     return e.status;
 }
 

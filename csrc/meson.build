@@ -4,7 +4,7 @@ sources = files(
   'arena.c', 'core.c',
   'adaptive/adaptive.c', 'adaptive/fixed.c',
   'beyond/blend.c', 'beyond/chain.c',
-  'careful/belief.c', 'careful/careful.c', 'careful/evidence.c', 'careful/flat.c', 'careful/link.c',
+  'careful/belief.c', 'careful/careful.c', 'careful/evidence.c', 'careful/flat.c', 'careful/link.c', 'careful/unobserved.c',
   'continuous/flow.c',
   'fast/fast.c', 'fast/fixed_backward.c', 'fast/fixed_forward.c', 'fast/fixed_score.c',
   'input/projection.c', 'input/window.c',

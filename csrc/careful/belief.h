@@ -11,24 +11,43 @@
 /* The most standard deviations that μ holds: its rounding reaches the other states. */
 #define MOST_OFFSET 1024
 
+/* In the root of a covariance that has been rounded, a pivot below this share of its deviation has few digits. */
+#define ROUNDED_ROOT 1e-5
+
 typedef struct {
     idx n;
     mat root;       /* (n, n) L, upper triangular; m and M lie right above it */
     double *offset; /* (n) μ */
     double *scale;  /* (n) the largest size that each state has had */
+    /* Only steps with exact cells keep these. */
+    double *widest; /* (n) the largest deviation that each state has had, or has inherited */
+    double *error;  /* (n) the probe's */
+    double faded;   /* 1 once a deviation has been so small that it may since have passed for zero */
+
     mat flat_sizes; /* (d, n) the size of the terms that made M */
+    mat images;     /* (n, d) how the free directions move the state, in residues */
     flat_part flat;
 } belief;
 
 /* (1 + d + n, n) m, M and L */
 INLINE mat belief_rows(const belief *b) { return from(b->root, -1 - b->flat.count, 0); }
 
-INLINE flat_reach belief_reach(const belief *b) { return (flat_reach){from(belief_rows(b), 1, 0), b->flat_sizes}; }
+INLINE flat_reach belief_reach(const belief *b) { return (flat_reach){from(belief_rows(b), 1, 0), b->flat_sizes, b->images}; }
+
+/* Of state k, at δ = 0. */
+INLINE double mean_of(const belief *b, idx k)
+{
+    double mean = belief_rows(b).at[k];
+    EACH (i, k + 1) mean += b->offset[i] * AT(b->root, i, k);
+    return mean;
+}
 
 void belief_open(belief *b, arena *a, idx n, idx most_flat);
 void belief_copy(belief *to, const belief *source);
-/* All of it but the flat part's count and rank, which must be set. */
+/* All of it but the flat part's count, which must be set. */
 void walk_belief(archive *a, belief *b);
+/* Clear `widest` and `faded`, which outlast a spell on the fast path. */
+void belief_forget_history(belief *b);
 /* Forget everything: x = δ. */
 void belief_free_all(belief *b);
 /* `flat` (n) is as in ka_model, and `scale` and `work` as in `cholesky`. */

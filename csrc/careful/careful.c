@@ -5,9 +5,10 @@
 /* Relative to the size of its terms: a loading that exact observations have made zero; a flat state's that cancelled.
  */
 #define DETERMINED (1024 * DBL_EPSILON)
+#define FADING 1e-10 /* not yet zero, but too small for six digits */
 #define CANCELLED (16 * DBL_EPSILON)
 
-void careful_open(careful_path *c, arena *a, idx n, idx most_cells, idx most_flat, idx target, ka_gemm *gemm)
+void careful_open(careful_path *c, arena *a, idx n, idx most_cells, idx outputs, idx most_flat, idx target, ka_gemm *gemm)
 {
     idx m = n + most_cells, d = most_flat, rows = 1 + d + n + m, link = d + n + target;
     *c = (careful_path){.gemm = gemm};
@@ -19,17 +20,22 @@ void careful_open(careful_path *c, arena *a, idx n, idx most_cells, idx most_fla
     c->reach = take_reach(a, d, target);
     c->terms = take_matrix(a, d, m);
     c->own_terms = take_matrix(a, d, m);
+    c->probe = (probe){take_doubles(a, padded(m)), take_doubles(a, padded(m))};
+    c->was_zero = arena_take(a, m, sizeof(bool));
+    c->stds = take_doubles(a, m);
+    c->schur = take_matrix(a, m, 2 * m);
+    c->sighting.images = take_matrix(a, n + most(outputs, most_cells), d);
     c->sizes = take_doubles(a, padded(m));
     c->equation = take_doubles(a, padded(1 + d));
     c->equation_sizes = take_doubles(a, padded(1 + d));
     c->work = take_doubles(a, 4 * padded(rows + target));
 }
 
-idx factor_noise_jointly(idx n, idx p, mat root, mat noise, bool banded, double *work)
+idx factor_noise_jointly(careful_path *c, idx n, idx p, mat root, mat noise, bool banded)
 {
-    idx m = n + p, rank = cholesky(m, root, noise, NULL, work);
+    idx m = n + p, rank = precise_cholesky(m, root, noise, c->schur, c->work);
     if (banded)
-        EACH (k, rank) reflect(rank - k, from(root, k, 0), (n + k) % m, 0, m, 0, work);
+        EACH (k, rank) reflect(rank - k, from(root, k, 0), (n + k) % m, 0, m, 0, c->work);
     return rank;
 }
 
@@ -68,10 +74,15 @@ static void lay_out_target(careful_path *c, const belief *b, const passage *s, c
     if (target->noise_from >= 0)
         EACH (i, s->noises) copy_exactly(size, row(out, 1 + d + n + i), &AT(s->noise, i, target->noise_from));
     if (!d) return;
-    copy_reach(
-        d, size, c->reach,
-        (flat_reach){from(out, 1, 0), target->of_state && !target->readout.at ? b->flat_sizes : from(out, 1, 0)});
-    if (target->readout.at) multiply_magnitudes(d, size, n, c->reach.sizes, b->flat_sizes, target->readout);
+    if (target->readout.at) {
+        copy_rows(d, size, c->reach.values, from(out, 1, 0));
+        multiply_magnitudes(d, size, n, c->reach.sizes, b->flat_sizes, target->readout);
+        residue_multiply(size, d, b->flat.rank < d ? n : 0, c->reach.images, transposed(target->readout), b->images);
+    } else if (target->of_state) {
+        copy_reach(d, size, c->reach, belief_reach(b));
+    } else {
+        clear_rows(d, size, c->reach.values), clear_rows(d, size, c->reach.sizes), clear_rows(size, d, c->reach.images);
+    }
 }
 
 /* sizes = the size of the terms in each column's loadings */
@@ -82,10 +93,8 @@ static void size_columns(careful_path *c, belief *b, const passage *s)
     EACH (j, m) c->sizes[j] = sqrt(c->sizes[j]);
     column_squares(n, n, c->work, b->root);
     EACH (k, n) {
-        double std = sqrt(c->work[k]), mean = belief_rows(b).at[k];
-        add_magnitudes(m, c->sizes, std, row(s->across_size, k));
-        EACH (i, k + 1) mean += b->offset[i] * AT(b->root, i, k);
-        b->scale[k] = larger(b->scale[k], fabs(mean));
+        add_magnitudes(m, c->sizes, sqrt(c->work[k]), row(s->across_size, k));
+        b->scale[k] = larger(b->scale[k], fabs(mean_of(b, k)));
     }
 }
 
@@ -144,7 +153,7 @@ static double weigh(careful_path *c, belief *b, const passage *s, idx cell, doub
             double term = (k ? AT(c->terms, k - 1, col) : size) * per_std;
             c->equation_sizes[k] = term * term;
         }
-        found = flat_absorb(&b->flat, c->equation, c->equation_sizes, std == 0);
+        found = flat_absorb(&b->flat, c->equation, c->equation_sizes, std == 0, &c->sighting);
     }
     if (found == CONTRADICTED) total->sum = INFINITY;
     if (found == CONTRADICTED || found == REDUNDANT) return NAN;
@@ -158,30 +167,49 @@ static double weigh(careful_path *c, belief *b, const passage *s, idx cell, doub
 INLINE double isolate_cell(careful_path *c, const passage *s, idx n, idx j, mat rest, idx fixed)
 {
     double negligible = s->exact ? DETERMINED * c->sizes[n + j] : 0;
-    return reflect(sources_in_play(c, s, n, j) - fixed, rest, n + j, 0, c->width, negligible, c->work);
+    double std = reflect(sources_in_play(c, s, n, j) - fixed, rest, n + j, 0, c->width, negligible, c->work);
+    /* What earlier cells have determined must not move with this source, or δ would seem to move it. */
+    if (s->exact && std > 0)
+        EACH (k, n + s->cells)
+            if (fabs(rest.at[k]) <= CANCELLED * c->sizes[k]) rest.at[k] = 0;
+    return std;
 }
 
 /* Returns the number of sources that the data have fixed. */
 static idx observe(careful_path *c, belief *b, const passage *s, deviance *total, double *white)
 {
     idx n = b->n, d = b->flat.count, m = n + s->cells, fixed = 0;
+    sighting *seen = &c->sighting;
+    bool any_free = b->flat.rank < d;
+    if (any_free) sight_step(seen, n, d, &s->pattern, b->images);
+    if (s->exact) {
+        probe_begin(c->probe, n, m, s->across, b->error, b->scale, c->sizes);
+        column_squares(c->sources, m, c->work, from(c->array, 1 + d, 0));
+        EACH (j, s->cells) c->was_zero[j] = sqrt(c->work[n + j]) <= DETERMINED * c->sizes[n + j];
+    }
     EACH (j, s->cells) {
         if (white) white[j] = NAN;
         if (isnan(s->y[j])) continue;
         mat rest = from(c->array, 1 + d + fixed, 0);
         double std = isolate_cell(c, s, n, j, rest, fixed);
         double per_std = std > 0 ? 1 / std : 1;
+        c->stds[j] = std;
         EACH (k, 1 + d) c->equation[k] = ((k ? 0 : s->y[j]) - AT(c->array, k, n + j)) * per_std;
         if (std > 0) { /* the equation is the value of the first source */
             EACH (k, 1 + d) add_scaled(c->width, row(c->array, k), c->equation[k], rest.at);
             c->equation[0] -= rest.at[m];
+            if (s->exact) probe_condition(c->probe, m, n + j, rest.at);
             fixed++;
         }
+        if (!s->pattern.mixed) seen->first = n + j, seen->end = n + j + 1;
         double innovation = total ? weigh(c, b, s, j, std, total) : NAN;
         if (white) white[j] = innovation;
         if (std > 0)
             EACH (k, d) add_magnitudes(m, row(c->terms, k), AT(c->own_terms, k, j) * per_std, rest.at);
     }
+    seen->first = n, seen->end = seen->rows;
+    if (any_free && total) count_missed(&b->flat.free, seen);
+    if (any_free) copy_rows(n, d, b->images, seen->images);
     return fixed;
 }
 
@@ -211,21 +239,50 @@ static gaussian_map read_off(belief *b, mat array, idx sources, idx offsets, idx
     return link;
 }
 
+/* With the `variance` (n) that the cells have left of the next state. */
+static void watch_exact_step(careful_path *c, belief *b, const passage *s, const double *variance)
+{
+    idx n = b->n;
+    double *inherited = c->work + padded(n);
+    EACH (j, s->cells) {
+        idx strongest = 0;
+        double size = 0, now = 0;
+        EACH (k, n) {
+            double weight = fabs(AT(s->across, k, n + j));
+            if (weight * b->widest[k] > size) size = weight * b->widest[k], strongest = k;
+        }
+        EACH (i, s->noises) now += AT(s->noise, i, n + j) * AT(s->noise, i, n + j);
+        bool is_lost = c->stds[j] > 0 ? c->stds[j] < (b->faded ? ROUNDED_ROOT : FADING) * size : b->faded && c->was_zero[j] && size > 0;
+        if (!isnan(s->y[j]) && is_lost && now == 0) c->doubt = (ka_doubt){KA_FADED, .state = strongest};
+    }
+    multiply_magnitudes(1, n, n, one_row(inherited), one_row(b->widest), s->across);
+    EACH (k, n) {
+        b->widest[k] = larger(b->widest[k] > 0 ? b->widest[k] : inherited[k], c->sizes[k]);
+        b->error[k] = c->probe.error[k];
+        if (error_matters(b->error[k], sqrt(variance[k]), c->probe.terms[k] + b->widest[k]))
+            c->doubt = (ka_doubt){KA_MAGNIFIED, .state = k};
+    }
+}
+
 void careful_finish(careful_path *c, belief *b, const passage *s, deviance *total, double *white)
 {
+    c->doubt.kind = KA_NO_DOUBT;
     idx n = b->n, d = b->flat.count, fixed = observe(c, b, s, total, white), left = c->sources - fixed;
     mat array = from(c->array, fixed, 0), sources = from(array, 1 + d, 0);
     if (fixed)
         for (idx k = d; k >= 0; k--) copy_rows(1, c->width, from(array, k, 0), from(c->array, k, 0));
     if (s->exact) {
         column_squares(left, n, c->work, sources);
+        watch_exact_step(c, b, s, c->work);
         EACH (j, n)
             if (sqrt(c->work[j]) <= DETERMINED * c->sizes[j])
                 EACH (i, left) AT(sources, i, j) = 0;
     }
-    EACH (j, n)
-        reflect(sources_in_play(c, s, n, s->cells + j) - fixed - j, from(sources, j, 0), j, j, c->width,
-                s->exact ? DETERMINED * c->sizes[j] : 0, c->work);
+    EACH (j, n) {
+        double std = reflect(sources_in_play(c, s, n, s->cells + j) - fixed - j, from(sources, j, 0), j, j, c->width,
+                             s->exact ? DETERMINED * c->sizes[j] : 0, c->work);
+        if (s->exact && std > 0 && std < FADING * b->widest[j]) b->faded = 1;
+    }
     c->link = read_off(b, array, left, n + s->cells, c->link_from, c->width);
     drop_cancelled(d, n, belief_reach(b).values, c->terms);
     /* Older rounding stays in M unless the transition shrinks it. Letting it grow by |A| would overstate it wildly. */

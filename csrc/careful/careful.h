@@ -14,6 +14,7 @@
 #define KA_CAREFUL_H
 
 #include "careful/link.h"
+#include "careful/probe.h"
 #include "density.h"
 
 /* What a step does to the state: (x⁺, cells) = x across + drift + noise. */
@@ -28,6 +29,7 @@ typedef struct {
     const double *drift;  /* (n + cells) */
     const double *y;      /* (cells) */
     const double *y_size; /* (cells) as large as the terms that made y; read only if exact */
+    pattern pattern;
 } passage;
 
 /* What is to be estimated: x readout + offset + the noise of some of the step's variables. */
@@ -49,10 +51,16 @@ typedef struct {
     flat_reach reach; /* of the target */
     mat terms;        /* (d, n + cells) the size of the terms of the rows for δ */
     mat own_terms;    /* (d, cells) the same before any cell was seen; it keeps those sizes from compounding */
+    mat schur;        /* (n + cells, 2 (n + cells)) for precise_cholesky */
+    sighting sighting;
+    probe probe;
+    bool *was_zero; /* (cells) the deviation given δ alone */
+    double *stds;    /* (cells) each seen cell's deviation given δ and the earlier cells */
+    ka_doubt doubt; /* the last step's, with no series or step */
     double *sizes, *equation, *equation_sizes, *work;
 } careful_path;
 
-void careful_open(careful_path *c, arena *a, idx n, idx most_cells, idx most_flat, idx target, ka_gemm *gemm);
+void careful_open(careful_path *c, arena *a, idx n, idx most_cells, idx outputs, idx most_flat, idx target, ka_gemm *gemm);
 
 /* Lay the array out. The link then gives the target from this step's own sources, before its data. */
 void careful_begin(careful_path *c, belief *b, const passage *s, const aim *target, bool linked);
@@ -67,7 +75,7 @@ void careful_gains(careful_path *c, belief *b, const passage *s, mat gain, doubl
 /* Once the flat states are all firmly determined they are ordinary sources: merge them into z, in the belief and the link. */
 void careful_fold(careful_path *c, belief *b);
 
-/* root (n + p, n + p) of a stage's noise; returns its rank. `work` has 2 padded(n + p) entries. */
-idx factor_noise_jointly(idx n, idx p, mat root, mat noise, bool banded, double *work);
+/* root (n + p, n + p) of a stage's noise; returns its rank. */
+idx factor_noise_jointly(careful_path *c, idx n, idx p, mat root, mat noise, bool banded);
 
 #endif

@@ -64,7 +64,7 @@ typedef enum { KA_AUTO, KA_FAST, KA_CAREFUL } ka_precision;
 typedef enum { KA_NOISE_GRADIENT, KA_FULL_GRADIENT, KA_MOMENTS } ka_detail;
 
 /* The doubles that hold all that a filter knows between two steps. docs/storage.md gives their order. */
-#define KA_STATE_SIZE(n) (9 + 5 * (n) * (n) + 6 * (n))
+#define KA_STATE_SIZE(n) (10 + 7 * (n) * (n) + 9 * (n))
 
 /* Contiguous results, series first. NULL means not wanted. The target has q entries, and rows = steps - first. */
 typedef struct {
@@ -126,9 +126,26 @@ typedef enum {
     KA_NO_VARIANCE      /* a method that must divide by a cell's variance found none */
 } ka_code;
 
+/* Why an answer may have fewer than six digits. */
+typedef enum {
+    KA_NO_DOUBT,
+    KA_FAINTLY_SEEN,      /* the data see a flat state only by as much as rounding; it is taken for undetermined */
+    KA_BARELY_DETERMINED, /* they see it by little more than that */
+    KA_TOO_VAGUE,         /* a state's variance dwarfs the noise of a cell that sees it */
+    KA_MAGNIFIED,         /* exact cells have magnified the rounding in a state's mean */
+    KA_FADED,             /* an exact cell sees a state whose variance has all but vanished */
+    KA_UNSTABLE_SEGMENT   /* the end of a segment depends on its start by terms that cancel */
+} ka_doubt_kind;
+
+typedef struct {
+    ka_doubt_kind kind;
+    int64_t series, step, state;
+} ka_doubt;
+
 typedef struct {
     ka_code code;
     int64_t series, step; /* where it stopped */
+    ka_doubt doubt;       /* the first that the call met; the results are there all the same */
 } ka_status;
 
 /* A filter that takes its rows as they come, in constant memory. One thread may use it at a time. */

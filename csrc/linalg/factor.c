@@ -1,5 +1,7 @@
 #include "linalg/factor.h"
 
+static double least_pivot(idx n) { return 4 * (double)n * DBL_EPSILON; }
+
 idx cholesky(idx n, mat out, mat cov, const double *scale, double *work)
 {
     double *left = work, *per_unit = work + padded(n); /* unexplained variance; 1 / scale, or 0 once done */
@@ -10,7 +12,7 @@ idx cholesky(idx n, mat out, mat cov, const double *scale, double *work)
     }
     EACH (rank, n) {
         idx pivot = -1;
-        double best = 4 * (double)n * DBL_EPSILON;
+        double best = least_pivot(n);
         EACH (j, n)
             if (left[j] * per_unit[j] > best) best = left[j] * per_unit[j], pivot = j;
         if (pivot < 0) return rank;
@@ -26,6 +28,67 @@ idx cholesky(idx n, mat out, mat cov, const double *scale, double *work)
         per_unit[pivot] = 0;
     }
     return n;
+}
+
+/* A number as the sum of two doubles: about 32 digits. */
+typedef struct {
+    double high, low;
+} long_number;
+
+static long_number long_sum(double a, double b)
+{
+    double sum = a + b, part = sum - a;
+    return (long_number){sum, (a - (sum - part)) + (b - part)};
+}
+
+/* c - a b */
+static long_number long_sub_mul(long_number c, long_number a, long_number b)
+{
+    double product = a.high * b.high, rest = fma(a.high, b.high, -product) + a.high * b.low + a.low * b.high;
+    long_number sum = long_sum(c.high, -product);
+    return long_sum(sum.high, sum.low + c.low - rest);
+}
+
+static long_number long_divide(long_number a, long_number b)
+{
+    double first = a.high / b.high;
+    return long_sum(first, long_sub_mul(a, (long_number){first, 0}, b).high / b.high);
+}
+
+/* By elimination in long numbers, of which `schur` (n, 2 n) holds what is left of the covariance. */
+static idx long_cholesky(idx n, mat out, mat cov, mat schur)
+{
+#define LEFT(i, j) ((long_number *)row(schur, most(i, j)))[least(i, j)]
+    EACH (i, n)
+        EACH (j, i + 1) LEFT(i, j) = (long_number){AT(cov, i, j), 0};
+    EACH (rank, n) {
+        idx pivot = -1;
+        double best = least_pivot(n);
+        EACH (j, n)
+            if (AT(cov, j, j) > DBL_MIN && LEFT(j, j).high > best * AT(cov, j, j))
+                best = LEFT(j, j).high / AT(cov, j, j), pivot = j;
+        if (pivot < 0) return rank;
+        double loading = sqrt(LEFT(pivot, pivot).high);
+        EACH (j, padded(n)) AT(out, rank, j) = j < n ? LEFT(j, pivot).high / loading : 0;
+        EACH (i, n) {
+            if (i == pivot || LEFT(i, pivot).high == 0) continue;
+            long_number share = long_divide(LEFT(i, pivot), LEFT(pivot, pivot));
+            EACH (j, i + 1)
+                if (j != pivot) LEFT(i, j) = long_sub_mul(LEFT(i, j), share, LEFT(j, pivot));
+        }
+        EACH (j, n) LEFT(j, pivot) = (long_number){0, 0};
+    }
+    return n;
+#undef LEFT
+}
+
+idx precise_cholesky(idx n, mat out, mat cov, mat schur, double *work)
+{
+    idx rank = cholesky(n, out, cov, NULL, work);
+    double last = 0; /* the last pivot, which is the least, is the largest share in its row */
+    EACH (j, rank ? n : 0)
+        if (AT(cov, j, j) > DBL_MIN) last = larger(last, AT(out, rank - 1, j) * AT(out, rank - 1, j) / AT(cov, j, j));
+    return rank && last < 1e-3 ? long_cholesky(n, out, cov, schur) : rank;
 }
 
 typedef struct {

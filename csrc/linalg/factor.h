@@ -9,6 +9,10 @@
  * `scale` (n), or if that is NULL to its own variance, so that units do not matter. `work` has 2 padded(n) entries. */
 idx cholesky(idx n, mat out, mat cov, const double *scale, double *work);
 
+/* The same for a covariance that is given, and so has no rounding of its own. A small pivot is the difference of large
+ * numbers, so if there is one it works with twice the digits. `schur` is (n, 2 n). */
+idx precise_cholesky(idx n, mat out, mat cov, mat schur, double *work);
+
 /* Reflect the sources so that only the first one moves variable `col`, and return that loading, which is positive.
  * If it would be `negligible` or less, zero the column and return 0. The columns from `first` up to `end` are
  * reflected; those before must be zero, or of no more use. `work` has `rows` entries. */

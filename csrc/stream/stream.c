@@ -129,7 +129,7 @@ ka_status stream_extend(ka_stream *s, const ka_rows *rows)
 {
     machine *before = s->machine;
     bool was_gated = s->gated;
-    idx count = s->options.series, steps = rows->data.steps;
+    idx count = s->options.series, steps = rows->data.steps, doubted = 0;
     if (steps == 0) return (ka_status){KA_OK};
     if (steps > s->most_steps - s->steps) return (ka_status){KA_OUT_OF_STEPS, 0, s->most_steps};
     record_shape shape = before->shape;
@@ -137,7 +137,10 @@ ka_status stream_extend(ka_stream *s, const ka_rows *rows)
     if (RARELY(shape.own != before->shape.own || shape.p != before->shape.p || (rows->gate && !s->gated)))
         if (!machine_refit(s, shape, s->gated || rows->gate)) return (ka_status){KA_NO_MEMORY};
     machine *m = s->machine;
+    ka_doubt *doubt = &m->engine.doubt;
+    doubt->kind = KA_NO_DOUBT;
     EACH (index, count) {
+        if (doubt->kind == KA_NO_DOUBT) doubted = index;
         if (extend_series(s, rows, index, NULL)) continue;
         ka_status status = stream_failure(s, index);
         if (m != before) machine_close(m), s->machine = before, s->gated = was_gated;
@@ -155,7 +158,7 @@ ka_status stream_extend(ka_stream *s, const ka_rows *rows)
     m->summaries[0] = m->summaries[1], m->summaries[1] = summaries;
     m->live = count == 1;
     s->steps += steps;
-    return (ka_status){KA_OK};
+    return (ka_status){KA_OK, .doubt = {doubt->kind, doubted, doubt->step, doubt->state}};
 }
 
 ka_status stream_update(ka_stream *s, const double *row, const double *inputs)

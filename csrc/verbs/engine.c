@@ -1,14 +1,39 @@
 #include "verbs/engine.h"
 
+#include "careful/evidence.h"
 #include "interruption.h"
 #include "linalg/factor.h"
 
+/* The largest ratio of a state's share of a cell's variance to the cell's noise. */
+#define MOST_VAGUENESS 1e19
 enum { MOST_PATIENCE = 4096, STEPS_TO_SETTLE = 32 };
 
 bool engine_fail(engine *e, ka_code code, idx step)
 {
     e->status = (ka_status){code, e->window.source.index, step};
     return false;
+}
+
+void engine_doubt(engine *e, ka_doubt_kind kind, idx step, idx state)
+{
+    if (e->doubt.kind == KA_NO_DOUBT) e->doubt = (ka_doubt){kind, e->window.source.index, step, state};
+}
+
+void engine_check_flat(engine *e, const flat_part *flat, idx step, bool complete)
+{
+    idx doubtful = e->doubt.kind == KA_NO_DOUBT ? flat_find_doubtful(flat, complete) : -1;
+    if (doubtful < 0) return;
+    const double *is_flat = entry(&e->window.source, &e->job->model.prior_flat, 0);
+    idx state = doubtful;
+    if (is_flat && flat->count < e->n)
+        for (idx i = 0; i <= state && state + 1 < e->n; i++) state += is_flat[i] == 0;
+    engine_doubt(e, flat_pivot(flat, doubtful) == 0 ? KA_FAINTLY_SEEN : KA_BARELY_DETERMINED, step, state);
+}
+
+void engine_check_growth(engine *e, idx step, double most_growth)
+{
+    idx state = find_growth(&e->belief, most_growth);
+    if (state >= 0) engine_doubt(e, KA_UNSTABLE_SEGMENT, step, state);
 }
 
 bool engine_has_memory(engine *e) { return !e->arena.failed || engine_fail(e, KA_NO_MEMORY, 0); }
@@ -70,11 +95,12 @@ bool engine_open_careful(engine *e)
     idx n = e->n, p = e->window.p, d = most_flat(job), q = most(n, job->out.mean ? target_size(job) : 0);
     belief_open(&e->belief, &e->arena, n, d);
     if (job->verb == KA_SCORE) belief_open(&e->unfolded, &e->arena, n, d);
-    careful_open(&e->careful, &e->arena, n, most(n, p), d, q, job->gemm);
+    careful_open(&e->careful, &e->arena, n, most(n, p), job->model.outputs, d, q, job->gemm);
     e->settled = take_map(&e->arena, 1 + 4 * (d + n) + p + q, d + n + q);
     e->noise_root = take_matrix(&e->arena, n + p, n + p);
     e->square = take_matrix(&e->arena, n + 2, q);
     e->y_size = take_doubles(&e->arena, p);
+    e->raw_row = take_doubles(&e->arena, job->model.outputs);
     e->noise_rank = -1;
     return e->careful_is_open = engine_has_memory(e);
 }
@@ -85,7 +111,7 @@ static void update_noise_root(engine *e, stage s)
 {
     const window *w = &e->window;
     if (e->noise_rank < 0 || w->noise_varies)
-        e->noise_rank = factor_noise_jointly(e->n, w->p, e->noise_root, s.noise, !w->noise_varies, e->careful.work);
+        e->noise_rank = factor_noise_jointly(&e->careful, e->n, w->p, e->noise_root, s.noise, !w->noise_varies);
 }
 
 /* Whether the cells reveal all of the noise: there is no more of it than of them, and none that is theirs alone. */
@@ -142,6 +168,26 @@ static bool resume(engine *e, idx hold)
     return true;
 }
 
+/* A variance beside a flat one changes no answer. Without it the filter would run given the first state exactly, and
+ * where the cells reveal the noise that can be unstable. So each gets about what the noise first brings it. */
+static void anchor(const series *s, const double *flat, mat cov, double *reached)
+{
+    idx n = s->model->states;
+    const double *Q = entry(s, &s->model->process_cov, 0), *A = entry(s, &s->model->transition, 0);
+    if (!Q || !A) return;
+    EACH (i, n) reached[i] = Q[i * n + i];
+    for (bool spreads = true; spreads;) {
+        spreads = false;
+        EACH (i, n) {
+            if (reached[i] != 0) continue;
+            EACH (k, n) reached[i] = larger(A[i * n + k] * A[i * n + k] * reached[k], reached[i]);
+            spreads |= reached[i] > 0;
+        }
+    }
+    EACH (i, n)
+        if (flat[i] != 0) AT(cov, i, i) += reached[i];
+}
+
 bool engine_start(engine *e, idx hold)
 {
     const series *s = &e->window.source;
@@ -159,8 +205,10 @@ bool engine_start(engine *e, idx hold)
     fast_view v = view(&e->fast);
     unpack(1, e->n, one_row(v.mean), mean);
     unpack(e->n, e->n, v.cov, entry(s, &model->prior_cov, 0));
+    if (any_flat && (model->exact || model->cross_cov.data)) anchor(s, flat, v.cov, v.vector);
     if (!careful) fast_restart(&e->fast);
     else if (engine_open_careful(e)) belief_from_moments(&e->belief, mean, v.cov, NULL, flat, e->careful.work);
+    if (e->careful_is_open) belief_forget_history(&e->belief);
     return engine_has_memory(e);
 }
 
@@ -193,8 +241,15 @@ passage engine_passage(engine *e, idx t)
     update_noise_root(e, s);
     if (exact)
         EACH (j, w->p) e->y_size[j] = fabs(y[j]) + fabs(datum(&w->source, t, j));
+    pattern bare = {plain(s.map), plain(from(s.map, e->n, 0)), w->p, y, false};
+    if (w->projects) {
+        const ka_model *model = &e->job->model;
+        EACH (j, model->outputs) e->raw_row[j] = datum(&w->source, t, j);
+        weights C = {entry(&w->source, &model->observation, t), e->n, 1, false};
+        bare = (pattern){bare.transition, C, C.at ? model->outputs : 0, e->raw_row, true};
+    }
     return (passage){w->p,  s.across,         s.across, e->noise_root, e->noise_rank, !w->noise_varies,
-                     exact, row(w->drift, i), y,        e->y_size};
+                     exact, row(w->drift, i), y,        e->y_size, bare};
 }
 
 double flat_share(engine *e) { return e->now.careful ? flat_log_det(&e->belief.flat, e->square) : 0; }
@@ -204,7 +259,10 @@ double engine_loglike(engine *e) { return 0 - (deviance_value(e->now.total) + fl
 bool engine_report(engine *e, idx at, idx t, const gaussian_map *map, flat_reach reach)
 {
     map_settle(&e->settled, map, &e->belief);
-    flat_find_unknown(&e->belief.flat, map->width, reach, e->square, e->report.unknown);
+    flat_find_unknown(&e->belief.flat, map->width, reach, !e->report.target.readout.at, e->square, e->report.unknown);
+    bool any_known = false;
+    EACH (k, map->width) any_known |= !e->report.unknown[k];
+    if (any_known) engine_check_flat(e, &e->belief.flat, t, false);
     return report_distribution(&e->report, at, t, &e->settled) || engine_fail(e, KA_OVERFLOW, t);
 }
 
@@ -215,6 +273,25 @@ static bool is_finite_belief(const belief *b)
     return sum == 0;
 }
 
+/* A factor loses digits as the ratio of deviations. That of a single state is only ever scaled. */
+static void check_vagueness(engine *e, const passage *s)
+{
+    idx n = e->n;
+    stage own = stage_in(&e->window, slot_of(&e->window, e->now.step - e->window.first), n, s->cells);
+    double *variance = e->square.at;
+    column_squares(n, n, variance, e->belief.root);
+    EACH (j, n > 1 ? s->cells : 0) {
+        const double *c = row(own.map, n + j);
+        double noise = own.noise_var[n + j];
+        if (isnan(s->y[j])) continue;
+        if (noise == 0)
+            EACH (k, n) noise += c[k] * c[k] * own.noise_var[k];
+        EACH (k, n)
+            if (noise > 0 && c[k] * c[k] * variance[k] > MOST_VAGUENESS * noise)
+                engine_doubt(e, KA_TOO_VAGUE, e->now.step, k);
+    }
+}
+
 bool engine_careful_step(engine *e, const aim *target, bool linked, idx end)
 {
     const ka_job *job = e->job;
@@ -222,6 +299,7 @@ bool engine_careful_step(engine *e, const aim *target, bool linked, idx end)
     idx t = e->now.step;
     if (!engine_load(e, t, t, end)) return false;
     passage s = engine_passage(e, t);
+    check_vagueness(e, &s);
     careful_begin(&e->careful, &e->belief, &s, target, linked);
     if (target && job->verb == KA_PREDICT && !engine_report(e, t - job->first, t, &e->careful.link, e->careful.reach))
         return false;
@@ -230,6 +308,8 @@ bool engine_careful_step(engine *e, const aim *target, bool linked, idx end)
     double *white = step_share(e, job->out.white, t, w->p), before = each ? flat_share(e) : 0;
     deviance step = {w->rest ? w->rest[t - w->first] : 0, 1};
     careful_finish(&e->careful, &e->belief, &s, &step, white);
+    if (t < w->source.end) engine_doubt(e, e->careful.doubt.kind, t, e->careful.doubt.state);
+    if (each) engine_check_flat(e, &e->belief.flat, t, false);
     if (each) *each = 0 - (deviance_value(step) + flat_share(e) - before) / 2;
     e->now.total.sum += step.sum;
     deviance_scale(&e->now.total, step.product);
@@ -268,6 +348,7 @@ bool engine_turn_careful(engine *e)
     if (!engine_open_careful(e)) return false;
     fast_view v = view(&e->fast);
     belief_from_moments(&e->belief, v.mean, v.cov, rounding_scale(&e->fast, v.cov), NULL, e->careful.work);
+    EACH (k, e->n) e->belief.faded = larger(e->belief.faded, AT(e->belief.root, k, k) < ROUNDED_ROOT * sqrt(AT(v.cov, k, k)));
     e->now.careful = true;
     e->now.hold = e->now.step + e->now.patience;
     e->now.patience = least(2 * e->now.patience, MOST_PATIENCE);
@@ -307,8 +388,6 @@ deviance read_segment(const double *state, belief *to)
     walk_heading(&a, &then, &(form){0}, to->n);
     to->flat.count = to->n;
     walk_belief(&a, to);
-    to->flat.rank = 0;
-    EACH (j, to->n) to->flat.rank += flat_pivot(&to->flat, j) != 0;
     return then.total;
 }
 
@@ -325,7 +404,7 @@ INLINE void walk_state(engine *e, archive *a)
         fast_view v = view(&e->fast);
         walk_numbers(a, n, v.mean), walk_matrix(a, n, n, v.cov), walk_numbers(a, n, v.high), walk_numbers(a, n, v.low);
     } else if (engine_open_careful(e)) {
-        flat->count = own.flat_count, flat->rank = own.flat_rank;
+        flat->count = own.flat_count;
         walk_belief(a, &e->belief);
     }
 }
@@ -336,6 +415,7 @@ bool engine_import(engine *e, const double *state)
 {
     archive a = {(double *)state, true, false};
     walk_state(e, &a);
+    if (e->careful_is_open && !e->now.careful) belief_forget_history(&e->belief);
     e->fast.tabled = false;
     e->now.folded = e->now.handed_over = -1;
     return engine_has_memory(e) && (!a.bad || engine_fail(e, KA_BAD_STATE, 0));

@@ -27,6 +27,7 @@ typedef struct {
     fast_path fast;
     progress now;
     ka_status status;
+    ka_doubt doubt; /* the first */
     double effort;                    /* multiplications since the last look at `interrupted` */
     double *window_mean, *window_cov; /* moments on their way to the report */
     double *saved;                    /* the fast path's state at the start of a window */
@@ -39,11 +40,17 @@ typedef struct {
     gaussian_map settled;
     mat noise_root, square;
     idx noise_rank; /* -1 if the root is out of date */
-    double *y_size;
+    double *y_size, *raw_row;
 } engine;
 
 /* Functions that return a bool have set `status` when it is false. */
 bool engine_fail(engine *e, ka_code code, idx step);
+/* Note that an answer hangs on rounding. The job goes on. */
+void engine_doubt(engine *e, ka_doubt_kind kind, idx step, idx state);
+/* The same for the flat states, if any does; see flat_find_doubtful. */
+void engine_check_flat(engine *e, const flat_part *flat, idx step, bool complete);
+/* The same for a belief that started from x = δ; see find_growth. */
+void engine_check_growth(engine *e, idx step, double most_growth);
 bool engine_has_memory(engine *e);
 bool engine_open(engine *e, const ka_job *job);
 bool engine_open_careful(engine *e);

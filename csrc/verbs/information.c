@@ -3,6 +3,9 @@
 #include "verbs/posterior.h"
 #include "verbs/verbs.h"
 
+/* The information's range grows as its square. */
+#define MOST_GROWTH_IN_A_STEP 1e5
+
 typedef struct {
     evidence evidence;
     flat_part later; /* the likelihood of y[t:] given x[t] is exp(-(total + |u + U x|²) / 2) */
@@ -29,6 +32,7 @@ static bool step_back(information *in, engine *e, idx t)
     e->earliest_fold = NEVER;
     if (!engine_careful_step(e, NULL, false, t + 1)) return false;
     in->total = e->now.total;
+    engine_check_growth(e, t, MOST_GROWTH_IN_A_STEP);
     evidence_apply(&in->evidence, &e->careful, &e->belief, &in->later, NULL, false, &in->total);
     flat_copy(&in->later, &e->belief.flat);
     EACH (j, e->n) {
@@ -67,7 +71,7 @@ void run_information(engine *e, idx begin, idx end)
 
 typedef struct {
     information backward;
-    mat stored; /* (steps, 2 n, 1 + n) each step's equations and their sizes */
+    mat stored; /* (steps, 3 n + 1, 1 + n) each step's equations, their sizes, and its free directions */
     posterior posterior;
     belief joined;
     gaussian_map link;
@@ -75,13 +79,15 @@ typedef struct {
 
 static flat_part stored_at(const two_filters *tf, idx n, idx t)
 {
-    return (flat_part){n, 0, from(tf->stored, 2 * n * t, 0), from(tf->stored, 2 * n * t + n, 0),
-                       tf->backward.later.exact};
+    mat own = from(tf->stored, (3 * n + 1) * t, 0);
+    return (flat_part){n, 0, own, from(own, n, 0), tf->backward.later.exact, {from(own, 2 * n, 0), row(own, 3 * n)}};
 }
 
 static bool join_series(two_filters *tf, engine *e)
 {
     idx n = e->n, steps = e->job->steps;
+    flat_part nothing = stored_at(tf, n, steps);
+    flat_reset(&nothing, n);
     for (idx t = steps - 1; t >= 0; t--) {
         if (!step_back(&tf->backward, e, t)) return false;
         flat_part kept = stored_at(tf, n, t);
@@ -97,6 +103,7 @@ static bool join_series(two_filters *tf, engine *e)
         map_settle(&tf->posterior.later, &e->careful.link, &tf->joined);
         if (!posterior_step(&tf->posterior, e, t, &tf->link, e->careful.reach, &e->belief, &tf->joined.flat))
             return false;
+        engine_check_flat(e, &tf->joined.flat, steps - 1, true);
     }
     write_loglike(e);
     return true;
@@ -105,7 +112,7 @@ static bool join_series(two_filters *tf, engine *e)
 void run_two_filter(engine *e, idx begin, idx end)
 {
     idx n = e->n;
-    two_filters tf = {.stored = take_matrix(&e->arena, 2 * n * (e->job->steps + 1), 1 + n),
+    two_filters tf = {.stored = take_matrix(&e->arena, (3 * n + 1) * (e->job->steps + 1), 1 + n),
                       .link = take_map(&e->arena, 1 + 4 * n + e->window.p, e->report.target.size)};
     belief_open(&tf.joined, &e->arena, n, n);
     if (!information_open(&tf.backward, e) || !posterior_open(&tf.posterior, e)) return;

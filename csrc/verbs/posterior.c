@@ -16,7 +16,7 @@ static void report_lag_one(posterior *ps, engine *e, idx t, const gaussian_map *
     idx n = e->n, noises = ps->later.noises;
     mat loadings = from(belief_rows(next), 1, 0);
     double *out = share_of(e, e->job->out.lag_one, (e->job->steps - 1) * n * n) + t * n * n;
-    flat_find_unknown(flat, n, belief_reach(next), e->square, ps->unknown_next);
+    flat_find_unknown(flat, n, belief_reach(next), true, e->square, ps->unknown_next);
     MULTIPLY(.rows = noises, .cols = n, .depth = next->flat.count + n, .out = ps->next_state,
              .left = plain(noise_rows(&ps->later)), .right = loadings, .gemm = e->job->gemm);
     MULTIPLY(.rows = n, .cols = n, .depth = noises, .out = e->square, .left = transposed(ps->next_state),
@@ -34,7 +34,7 @@ bool posterior_step(posterior *ps, engine *e, idx t, const gaussian_map *link, f
     if (!wants_covariances(job)) step.noises = ps->later.noises = 0;
     map_compose(&ps->now, &step, &ps->later, job->gemm);
     gaussian_map target = some_of(&ps->now, own, q);
-    flat_find_unknown(flat, q, reach, e->square, e->report.unknown);
+    flat_find_unknown(flat, q, reach, !e->report.target.readout.at, e->square, e->report.unknown);
     if (!report_distribution(&e->report, t, t, &target)) return engine_fail(e, KA_OVERFLOW, t);
     if (job->out.lag_one && t + 1 < job->steps) report_lag_one(ps, e, t, &target, next, flat);
     map_compress(&ps->now, own, e->careful.work);

@@ -17,11 +17,12 @@ void queue_open(link_queue *q, arena *a, const engine *e, idx capacity)
                       take_map(a, 2 * rows, width),
                       take_map(a, 2 * rows, width)};
     mat maps = take_matrix(a, capacity * rows, width);
-    flat_reach reach = take_reach(a, capacity * d, size);
+    mat values = take_matrix(a, capacity * d, size), sizes = take_matrix(a, capacity * d, size);
+    mat images = take_matrix(a, d ? capacity * size : 0, d);
     if (!a->failed)
         EACH (k, capacity)
             q->slots[k] = (queue_slot){{from(maps, k * rows, 0), 0, 0, 0},
-                                       {from(reach.values, k * d, 0), from(reach.sizes, k * d, 0)}};
+                                       {from(values, k * d, 0), from(sizes, k * d, 0), from(images, k * size, 0)}};
 }
 
 /* The state and the signal follow from the sources, but a target with noise of its own does not. */
@@ -92,7 +93,7 @@ static void walk_map(archive *a, gaussian_map *g, const engine *e)
     a->at = start + (1 + 3 * sources) * (sources + e->n); /* every map takes the same room */
 }
 
-void walk_queue(archive *a, link_queue *q, const engine *e, idx inputs)
+void walk_queue(archive *a, link_queue *q, const engine *e, idx inputs, bool has_images)
 {
     idx n = e->n, d = most_flat(e->job);
     walk_count(a, &q->tail, NEVER), walk_count(a, &q->split, q->tail), walk_count(a, &q->head, q->split);
@@ -100,6 +101,10 @@ void walk_queue(archive *a, link_queue *q, const engine *e, idx inputs)
     EACH (k, q->capacity) {
         walk_map(a, &q->slots[k].map, e);
         walk_matrix(a, d, n, q->slots[k].reach.values), walk_matrix(a, d, n, q->slots[k].reach.sizes);
+        if (has_images) walk_residues(a, n, d, q->slots[k].reach.images);
+        else
+            EACH (i, n)
+                EACH (j, d) AT(q->slots[k].reach.images, i, j) = 1; /* any direction may move any state */
     }
     if (!a->reads || a->bad || q->tail == 0) return;
     a->bad = q->tail - q->head != least(q->tail, q->capacity - 1) || q->head == q->split;

@@ -27,11 +27,12 @@ void queue_sweep(link_queue *q, engine *e);
 /* Report the oldest step in row `at`, given all that the engine has seen. The engine may be one step, `unpushed`,
  * ahead. */
 bool queue_report(link_queue *q, engine *e, idx at, const gaussian_map *unpushed);
-INLINE idx queue_saved_size(idx n, idx d, idx capacity)
+INLINE idx queue_saved_size(idx n, idx d, idx capacity, bool has_images)
 {
-    return 3 + (capacity + 1) * (3 + (1 + 3 * (d + n)) * (d + 2 * n)) + capacity * 2 * d * n;
+    return 3 + (capacity + 1) * (3 + (1 + 3 * (d + n)) * (d + 2 * n)) + capacity * (2 + has_images) * d * n;
 }
-/* Save or restore a queue of states. It is bad if it does not lead up to `inputs` sources. */
-void walk_queue(archive *a, link_queue *q, const engine *e, idx inputs);
+/* Save or restore a queue of states. It is bad if it does not lead up to `inputs` sources. Format version 1 has no
+ * images. */
+void walk_queue(archive *a, link_queue *q, const engine *e, idx inputs, bool has_images);
 
 #endif

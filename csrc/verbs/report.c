@@ -170,10 +170,11 @@ bool report_state(report *r, idx at, idx t, const double *mean, const double *co
     } else if (cov && out.var) {
         EACH (i, n) out.var[i] = cov[i * n + i];
     }
-    if (cov && readout.at && !f->has_floor) {
+    if (cov && readout.at) {
         propagate_rounding(n, out.size, r->mean, NULL, readout, view(f).high);
+        propagate_rounding(n, out.size, r->spread.at, NULL, readout, view(f).floor);
         EACH (j, out.size)
-            if (!(variance_in(out, j) * f->limit >= r->mean[j])) return false;
+            if (!(larger(variance_in(out, j), r->spread.at[j]) * f->limit >= r->mean[j])) return false;
     }
     finish(r, t, out);
     return true;

@@ -44,7 +44,7 @@ static bool sample_series(sampler *s, engine *e)
             copy_exactly(spare, &AT(s->sources, k, link.inputs + n), seeds + (2 * k + 1) * n);
         }
         draw(s, job, &link);
-        flat_find_unknown(&s->tape.replayed.flat, n, e->careful.reach, e->square, s->unknown);
+        flat_find_unknown(&s->tape.replayed.flat, n, e->careful.reach, true, e->square, s->unknown);
         EACH (k, job->draws)
             EACH (i, n) paths[(k * steps + t) * n + i] = s->unknown[i] ? NAN : AT(s->sources, k, link.width - n + i);
     }

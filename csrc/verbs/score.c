@@ -234,6 +234,7 @@ static void score_without_projection(engine *e, idx index)
     if (engine_open(&other, &job)) run_scorer(&other, index, index + 1);
     engine_close(&other);
     e->status = other.status;
+    if (other.doubt.kind) engine_doubt(e, other.doubt.kind, other.doubt.step, other.doubt.state);
 }
 
 void run_scorer(engine *e, idx begin, idx end)

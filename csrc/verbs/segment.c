@@ -5,6 +5,9 @@
 
 /* How little of its first state a stretch may remember, in standard deviations of both, and count as none. */
 #define FORGOTTEN 1e-30
+/* A segment that magnifies its start by the first has its joins checked, and one that does by the second is doubted. */
+#define SOME_GROWTH 1e3
+#define MOST_GROWTH 1e9
 enum { STEPS_BETWEEN_LOOKS = 16 };
 
 static bool has_forgotten(engine *e)
@@ -16,7 +19,7 @@ static bool has_forgotten(engine *e)
     column_squares(n, n, weight, from(b->flat.rows, 0, 1));
     EACH (k, n)
         EACH (j, n)
-            if (!(fabs(AT(belief_reach(b).values, k, j)) <= FORGOTTEN * sqrt(weight[k]) * sqrt(variance[j])))
+            if (AT(b->images, j, k) != 0 || !(fabs(AT(belief_reach(b).values, k, j)) <= FORGOTTEN * sqrt(weight[k]) * sqrt(variance[j])))
                 return false;
     return true;
 }
@@ -52,6 +55,7 @@ void run_segment(engine *e, idx begin, idx end)
         while (e->now.step < job->steps) {
             bool forgotten = e->now.step % STEPS_BETWEEN_LOOKS == STEPS_BETWEEN_LOOKS - 1 && has_forgotten(e);
             if (!(forgotten ? finish_without_start(e, &kept) : engine_careful_step(e, NULL, false, job->steps))) return;
+            engine_check_growth(e, e->now.step - 1, MOST_GROWTH);
         }
         engine_export(e, share_of(e, job->out.state, KA_STATE_SIZE(e->n)));
     }
@@ -70,6 +74,13 @@ bool sequel_load(sequel *s, engine *e)
     return true;
 }
 
+static void check_sequel(const sequel *s, engine *e, const belief *joined, idx step)
+{
+    idx state = find_growth(&s->belief, SOME_GROWTH);
+    if (state >= 0 && evidence_lost_digits(&s->evidence, &e->careful, joined))
+        engine_doubt(e, KA_UNSTABLE_SEGMENT, step, state);
+}
+
 void run_join(engine *e, idx begin, idx end)
 {
     sequel s = {0};
@@ -83,6 +94,8 @@ void run_join(engine *e, idx begin, idx end)
             engine_fail(e, KA_OVERFLOW, 0);
             return;
         }
+        if (e->job->start) engine_check_growth(e, -1, MOST_GROWTH);
+        check_sequel(&s, e, &e->belief, -1);
         write_loglike(e);
         engine_export(e, share_of(e, e->job->out.state, KA_STATE_SIZE(e->n)));
     }
@@ -92,8 +105,10 @@ void sequel_posterior(sequel *s, engine *e, gaussian_map *out, flat_part *flat)
 {
     belief_copy(&s->work, &e->belief);
     evidence_apply(&s->evidence, &e->careful, &s->work, &s->belief.flat, NULL, true, &NO_DEVIANCE);
+    check_sequel(s, e, &s->work, e->now.step - 1);
     map_settle(out, &e->careful.link, &s->work);
     if (s->work.flat.count) flat_copy(flat, &s->work.flat);
+    engine_check_flat(e, &s->work.flat, e->now.step - 1, true);
 }
 
 /* r and N are the slope and the curvature of the sequel's log-likelihood in a shift δ of the predicted mean. An exact
@@ -106,6 +121,7 @@ void sequel_adjoint(sequel *s, engine *e)
     EACH (i, n) everything[i] = 1;
     belief_from_moments(&s->work, v.mean, v.cov, rounding_scale(&e->fast, v.cov), everything, e->careful.work);
     evidence_apply(&s->evidence, &e->careful, &s->work, &s->belief.flat, NULL, false, &NO_DEVIANCE);
+    check_sequel(s, e, &s->work, e->now.step - 1);
     const flat_part *shift = &s->work.flat;
     EACH (k, n) {
         const double *equation = row(shift->rows, k);

@@ -53,7 +53,8 @@ static void restore(engine *e, const checkpoint *source)
 static bool push_belief(tape *tp, engine *e)
 {
     const belief *b = &e->belief;
-    idx n = e->n, d = b->flat.count, i = e->now.step - tp->first, needed = tp->stack_used + (1 + 2 * d) * n;
+    idx n = e->n, d = b->flat.count, i = e->now.step - tp->first;
+    idx free_count = d - b->flat.rank, needed = tp->stack_used + (1 + 2 * d) * n + free_count * (1 + n) + 1;
     if (needed > tp->stack_size) {
         double *grown = realloc(tp->stack, (size_t)(2 * needed) * sizeof(double));
         if (!grown) return engine_fail(e, KA_NO_MEMORY, e->now.step);
@@ -65,6 +66,13 @@ static bool push_belief(tape *tp, engine *e)
     EACH (k, n) copy_exactly(n, tp->cov + (i * n + k) * n, row(b->root, k));
     EACH (k, 1 + d) copy_exactly(n, top + k * n, k ? row(belief_rows(b), k) : b->offset);
     EACH (k, d) copy_exactly(n, top + (1 + d + k) * n, row(b->flat_sizes, k));
+    top += (1 + 2 * d) * n;
+    EACH (k, d) {
+        if (flat_pivot(&b->flat, k) != 0) continue;
+        *top++ = (double)k;
+        EACH (j, n) *top++ = AT(b->images, j, k);
+    }
+    *top = (double)free_count;
     return true;
 }
 
@@ -72,13 +80,18 @@ void tape_pop(tape *tp, idx t)
 {
     belief *b = &tp->replayed;
     idx n = b->n, i = t - tp->first, d = b->flat.count = tp->folded < 0 || t < tp->folded ? tp->flat_count : 0;
-    const double *top = tp->stack + (tp->stack_used -= (1 + 2 * d) * n);
+    idx free_count = (idx)tp->stack[tp->stack_used - 1];
+    const double *top = tp->stack + (tp->stack_used -= (1 + 2 * d) * n + free_count * (1 + n) + 1);
     b->flat.rank = tp->folded < 0 ? b->flat.rank : d;
     unpack(1, n, belief_rows(b), tp->mean + i * n);
     unpack(n, n, b->root, tp->cov + i * n * n);
     unpack(1, n, one_row(b->offset), top);
     unpack(d, n, from(belief_rows(b), 1, 0), top + n);
     unpack(d, n, b->flat_sizes, top + (1 + d) * n);
+    if (b->flat.rank == d) return;
+    clear_rows(n, d, b->images);
+    for (top += (1 + 2 * d) * n; free_count--; top += 1 + n)
+        EACH (j, n) AT(b->images, j, (idx)*top) = top[1 + j];
 }
 
 static idx record_block(tape *tp, engine *e)

@@ -21,7 +21,7 @@ typedef struct {
     idx *slots;         /* (block) for the score, whose frozen steps share a covariance; see trace */
     bool in_place;
     checkpoint *checkpoints;
-    double *stack; /* μ, M and its sizes, of each careful step */
+    double *stack; /* μ, M, its sizes and the free directions' images, of each careful step */
     idx stack_used, stack_size;
     /* Of the whole forward pass. */
     idx until, careful_end, folded, flat_count;

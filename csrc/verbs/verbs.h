@@ -28,6 +28,7 @@ INLINE idx forward_end(const engine *e) { return e->job->verb == KA_LOGLIKE ? e-
 
 INLINE void write_loglike(engine *e)
 {
+    if (e->now.careful && !e->job->later) engine_check_flat(e, &e->belief.flat, e->now.step - 1, true);
     if (e->job->out.loglike) *share_of(e, e->job->out.loglike, 1) = engine_loglike(e);
 }
 

@@ -35,11 +35,12 @@ from ._systems.conversion import from_state_space, to_state_space
 from ._systems.spectra import autocovariance, innovation_form, spectrum
 from ._systems.steady_state import SteadyState, steady_state
 from ._systems.symmetry import allpass, balance, reverse
-from ._warnings import ConvergenceWarning
+from ._warnings import AccuracyWarning, ConvergenceWarning
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "AccuracyWarning",
     "AdaptiveFilter",
     "ConditionalModel",
     "ContinuousModel",

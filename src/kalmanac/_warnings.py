@@ -15,3 +15,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 class ConvergenceWarning(UserWarning):
     """A fit stopped short of a maximum. The message says why."""
+
+
+class AccuracyWarning(UserWarning):
+    """An answer hangs on rounding, and may have fewer than six correct digits. The message names the state."""

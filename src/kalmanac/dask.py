@@ -22,7 +22,8 @@ from ._learning.em import EVERY_MATRIX, as_fit, iterate
 from ._learning.freedom import read_freedom, value_of, with_values
 from ._learning.reestimate import pooled
 from ._learning.result import Fit
-from ._learning.score import run_sums, with_anchored_prior
+from ._learning.score import run_sums
+from ._model.anchor import with_anchored_prior
 from ._model.model import Model
 from ._streaming.segment import Segment, segment
 

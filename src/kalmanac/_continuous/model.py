@@ -103,7 +103,7 @@ class ContinuousModel(OtherModel):
         # After many of the slowest time constants next to nothing is left to solve for, however stiff the drift is.
         transition, cov = Flow(self.drift, self.process_cov).over(np.array(-40 / values.real.max()))
         mean = np.zeros(self.n_states) if self.state_offset is None else -np.linalg.solve(self.drift, self.state_offset)
-        return mean, cov if np.abs(transition).max() < 1e-12 else stationary_cov(transition, cov)
+        return mean, cov if np.abs(transition).max() < 1e-12 else stationary_cov(transition[None], cov[None])[0]
 
     def _arguments(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("drift", *COEFFICIENTS, "prior", "states", "unit")}

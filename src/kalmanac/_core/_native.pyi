@@ -18,6 +18,7 @@ class Coefficients:
 
 class Job:
     _cancelled: bool
+    doubts: list[tuple[int, int, int, int]]
     def __init__(
         self,
         model: Coefficients,

@@ -128,9 +128,12 @@ cdef ka_data describe_data(cells, starts, inputs) except *:
     return data
 
 
+NO_MEMORY = "there is not enough memory for the recursion's workspace"
+
+
 cdef raise_for(ka_status status, describe_place):
     if status.code == KA_NO_MEMORY:
-        raise MemoryError("there is not enough memory for the recursion's workspace")
+        raise MemoryError(NO_MEMORY)
     if status.code == KA_BAD_STATE:
         raise ValueError("the filter's stored state is damaged")
     if status.code == KA_OUT_OF_STEPS:
@@ -180,12 +183,13 @@ cdef class Job(Interruptible):
 
     cdef ka_job job
     cdef object owners, describe_place
+    cdef readonly list doubts  # (series, step, kind, state), from each run that had one
 
     def __init__(self, Coefficients model, cells, starts, inputs, dict out, verb, target, precision, int64_t steps,
                  int64_t series, describe_place, int64_t first=0, int64_t lag=0, int64_t draws=0, bint shared=False,
                  start=None, later=None, detail="noise", bint per_step=False):
         self.owners = model, cells, starts, inputs, tuple(out.values()), start, later
-        self.describe_place = describe_place
+        self.describe_place, self.doubts = describe_place, []
         get = out.get
         self.job = ka_job(
             VERBS[verb], TARGETS[target], PRECISIONS[precision], model.model, describe_data(cells, starts, inputs),
@@ -209,6 +213,8 @@ cdef class Job(Interruptible):
             raise self.interruption
         if status.code != KA_OK and status.code != KA_INTERRUPTED:
             raise_for(status, self.describe_place)
+        if status.doubt.kind:
+            self.doubts.append((status.doubt.series, status.doubt.step, <int> status.doubt.kind, status.doubt.state))
 
 
 include "stream.pxi"

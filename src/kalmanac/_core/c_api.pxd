@@ -72,9 +72,17 @@ cdef extern from "kalmanac.h" nogil:
         KA_OK, KA_NO_MEMORY, KA_INTERRUPTED, KA_INFINITE_DATA, KA_OVERFLOW, KA_NO_INFORMATION_FORM
         KA_BAD_COEFFICIENT, KA_OUT_OF_STEPS, KA_BAD_STATE, KA_NO_VARIANCE
 
+    ctypedef enum ka_doubt_kind:
+        KA_NO_DOUBT, KA_FAINTLY_SEEN, KA_BARELY_DETERMINED, KA_TOO_VAGUE, KA_MAGNIFIED, KA_FADED, KA_UNSTABLE_SEGMENT
+
+    ctypedef struct ka_doubt:
+        ka_doubt_kind kind
+        int64_t series, step, state
+
     ctypedef struct ka_status:
         ka_code code
         int64_t series, step
+        ka_doubt doubt
 
     ctypedef struct ka_stream
 

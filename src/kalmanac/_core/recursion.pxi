@@ -36,7 +36,7 @@ cdef class Recursion(Interruptible):
         )
         self.recursion = whole.recursion_open(&plan)
         if self.recursion == NULL:
-            raise_for(ka_status(KA_NO_MEMORY, 0, 0), None)
+            raise MemoryError(NO_MEMORY)
         self.heavy = len(models) * (self.models.states + self.models.outputs) ** 3 > 100_000
 
     cdef inline int check_ready(self) except -1:
@@ -92,7 +92,8 @@ cdef class Recursion(Interruptible):
     def _run(self, cells, starts, inputs, int64_t begin, int64_t end, describe_place, last=None, reports=None):
         """Take whole series, and write the last report (series, size) or all of them (series, steps, size)."""
         cdef ka_feed feed = ka_feed(describe_data(cells, starts, inputs), 0, True, NULL)
-        cdef ka_status status = ka_status(KA_OK, 0, 0)
+        cdef ka_status status
+        status.code = KA_OK
         cdef double *finals = doubles(last)
         cdef double *each = doubles(reports)
         cdef int64_t i, size = self._report_size

@@ -102,6 +102,8 @@ cdef class StreamCore(Interruptible):
     cdef int check(self, ka_status status) except -1:
         if status.code != KA_OK:
             raise_for(status, self._describe_place)
+        if status.doubt.kind:
+            self._doubt(status.doubt.series, status.doubt.step, <int> status.doubt.kind, status.doubt.state)
 
     def update(self, row, u=None, *, transition=None, observation=None, process_cov=None, obs_cov=None, cross_cov=None,
                state_offset=None, obs_offset=None, state_input=None, obs_input=None):

@@ -13,6 +13,7 @@ from .._model.shapes import STATE_SIDE, counted
 from .columns import check_columns, columns_of
 from .data import Data, read_data
 from .dates import check_dates, check_same_dates, has_equal_steps
+from .doubts import warn_of_doubt
 from .holes import check_holes, input_holes
 
 
@@ -25,14 +26,17 @@ def wants_inputs(count: int, u: Any) -> bool:
 
 
 class Problem:
-    """`ahead` more steps follow the data. Sizes are the core's: twice the model's, where anything is complex."""
+    """`ahead` more steps follow the data. Sizes are the core's: twice the model's, where anything is complex.
 
-    __slots__ = ("ahead", "cells", "count", "data", "holes", "inputs", "is_complex", "model", "n", "p", "steps")
+    A `quiet` one gives no AccuracyWarning, as suits a trial point of a search.
+    """
+
+    __slots__ = ("ahead", "cells", "count", "data", "holes", "inputs", "is_complex", "model", "n", "p", "quiet", "steps")
 
     count: int | None  # None if nothing that was given has a series axis
 
-    def __init__(self, model: Model, y: Any, u: Any, ahead: int = 0) -> None:
-        layout = model._layout
+    def __init__(self, model: Model, y: Any, u: Any, ahead: int = 0, quiet: bool = False) -> None:
+        layout, self.quiet = model._layout, quiet
         inputs = self._read(model, y, u, ahead)
         data, self.holes = self.data, layout.holes
         if data.index is not None:
@@ -106,6 +110,8 @@ class Problem:
         return np.where(bad, 0, inputs)
 
     def describe_place(self, series: int, step: int) -> str:
+        if step < 0:  # a join has no rows of its own
+            return "the end of the joined data"
         series, step = series + self.data.offsets[0], step + self.data.offsets[1]
         if self.count is None:
             return f"step {step}"
@@ -146,9 +152,13 @@ class Problem:
         job = Job(model, *arrays, verb, target, precision, self.steps, count, self.describe_place, **options)
         if count == 1:
             job.run(0, 1)
-            return
-        cells = self.steps * count if verb != "loglike" or self.data.starts is None else int(self.data.starts[-1])
-        run_shared(job, count, threads_for(threads, cells, self.n, self.p))
+        else:
+            cells = self.steps * count if verb != "loglike" or self.data.starts is None else int(self.data.starts[-1])
+            run_shared(job, count, threads_for(threads, cells, self.n, self.p))
+        if job.doubts and not self.quiet:
+            series, step, kind, state = min(job.doubts)
+            self.quiet = True
+            warn_of_doubt(kind, self.describe_place(series, step), self.model, state >> self.is_complex)
 
     def unbatched(self, result: Array) -> Array:
         """Without the series axis, if nothing that was given had one."""

@@ -11,13 +11,14 @@ from .._arrays import Array, whole_number
 from .._inference.data import Data
 from .._inference.dispatch import OtherModel
 from .._inference.problem import Problem
+from .._model.anchor import with_anchored_prior
 from .._model.model import Model
 from .._warnings import ConvergenceWarning, warn
 from .freedom import Freedom, read_freedom, value_of, with_sound_values, with_values
 from .progress import reporter
 from .reestimate import Step, pooled, reestimate
 from .result import Fit, standard_errors
-from .score import run_sums, stack_gradients, with_anchored_prior
+from .score import run_sums, stack_gradients
 
 EVERY_MATRIX = ("transition", "observation", "process_cov", "obs_cov")
 # The core's results for a model, as in `run_sums`.

@@ -8,32 +8,11 @@ from .._arrays import Array
 from .._inference.dispatch import verb
 from .._inference.memory import allocate
 from .._inference.problem import Problem
+from .._model.anchor import with_anchored_prior
 from .._model.covariance import adjoint, variances
 from .._model.model import Model
 from .._model.shapes import AXES
-
-
-def own_variances(stacks: dict[str, Array]) -> Array:
-    """(N or 1, n): for each state, the variance at which it moves the outputs by about as much as their noise does."""
-    A, Q = (stacks[name][:, :1].sum(1) for name in ("transition", "process_cov"))
-    weights = stacks["observation"]
-    C = weights[:, 0] if weights.shape[1] == 1 else np.abs(weights).max(1, initial=0)
-    noise, effects = variances(stacks["obs_cov"][:, :1].sum(1)), []
-    for _ in range(A.shape[-1]):
-        effects.append(np.abs(C) ** 2)
-        noise, C = noise + np.real((C @ Q * C.conj()).sum(-1)) / A.shape[-1], C @ A
-    effect = np.max(np.broadcast_arrays(*effects), axis=0) / np.where(noise > 0, noise, 1)[..., None]
-    return 1 / np.where(effect.any(-2), effect.max(-2), 1)
-
-
-def with_anchored_prior(model: Model) -> Model:
-    """The same model, with a proper variance added to each flat state. That changes no answer. The gradient is found
-    given the flat states, and without it a precise first observation would cancel all of that."""
-    stacks = model._layout.stacks
-    if "prior_flat" not in stacks:
-        return model
-    added = (own_variances(stacks) * stacks["prior_flat"][:, 0])[:, None, :, None] * np.eye(model.n_states)
-    return model._with_stacks(prior_cov=stacks["prior_cov"] + added)
+from .._model.stationary import solve_lyapunov
 
 
 def sum_shapes(series: int, slots: int, n: int, p: int, k: int, detail: str) -> dict[str, tuple[int, ...]]:
@@ -101,17 +80,13 @@ def stack_gradients(problem: Problem, precision: str, threads: int | None) -> tu
 
 def _add_stationary_terms(stacks: dict[str, Array], gradients: dict[str, Array]) -> None:
     """The prior depends on A, Q and b, through P = A P A' + Q and m = A m + b."""
-    from scipy.linalg import solve_discrete_lyapunov
-
-    for i, slope in enumerate(gradients["prior_cov"][:, 0]):
-        A, P, mean = (stacks[name][i % len(stacks[name]), 0] for name in ("transition", "prior_cov", "prior_mean"))
-        std = np.sqrt(np.where(variances(P) > 0, variances(P), 1))
-        units = np.outer(std, std)
-        of_noise = solve_discrete_lyapunov(adjoint(A * std / std[:, None]), slope * units) / units
-        of_offset = np.linalg.solve(np.eye(len(A)) - adjoint(A), gradients["prior_mean"][i, 0])
-        gradients["process_cov"][i] += of_noise
-        gradients["state_offset"][i] += of_offset
-        gradients["transition"][i] += 2 * of_noise @ A @ P + np.outer(of_offset, mean.conj())
+    slope = gradients["prior_cov"][:, 0]
+    A, P = (np.broadcast_to(stacks[name][:, 0], slope.shape) for name in ("transition", "prior_cov"))
+    of_noise = solve_lyapunov(adjoint(A), slope, 1 / np.sqrt(np.where(variances(P) > 0, variances(P), 1)))
+    of_offset = np.linalg.solve(np.eye(A.shape[-1]) - adjoint(A), gradients["prior_mean"][:, 0, :, None])
+    gradients["process_cov"][:, 0] += of_noise
+    gradients["state_offset"][:, 0] += of_offset[..., 0]
+    gradients["transition"][:, 0] += 2 * of_noise @ A @ P + of_offset * stacks["prior_mean"].conj()
 
 
 @verb

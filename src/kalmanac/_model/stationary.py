@@ -7,29 +7,50 @@ from .covariance import adjoint, variances
 
 # Rounding can put a unit root this far inside the circle.
 MARGIN = 1e-12
+# Powers of a transition that grow beyond this, in the states' own units, lose digits as they are squared.
+MOST_GROWTH = 4
 STATIONARY_PRIOR = 'prior="stationary"'
 
 
 def noise_scales(transition: Array, process_cov: Array) -> Array:
-    """The deviation (n,) that n or more steps of noise give each state: a unit of its own, or 0 if it gets none."""
+    """The deviation (..., n) that n or more steps of noise give each state: a unit of its own, or 0 if it gets none."""
     power, cov = transition, process_cov
-    for _ in range((len(transition) - 1).bit_length()):
+    for _ in range((transition.shape[-1] - 1).bit_length()):
         power, cov = power @ power, cov + power @ cov @ adjoint(power)
     return np.asarray(np.sqrt(np.abs(variances(cov))))
 
 
-def stationary_cov(transition: Array, process_cov: Array) -> Array:
-    """The solution of P = A P A' + Q, found in the states' own units."""
-    from scipy.linalg import solve_discrete_lyapunov
+def _summed(power: Array, total: Array, most_growth: float = np.inf) -> tuple[Array, Array]:
+    """Q + A Q A' + A² Q A²' + ... by doubling, for stacks (N, n, n); and which powers stayed below `most_growth`."""
+    sound, total = np.ones(len(power), bool), total.astype(np.result_type(power, total))
+    for _ in range(64):
+        sizes = np.abs(power).max((1, 2))
+        if sizes.max(initial=0) < 1e-10:
+            break
+        if sizes.max() > most_growth:
+            sound &= sizes <= most_growth
+            power = power * sound[:, None, None]
+        power, total = power @ power, total + power @ total @ adjoint(power)
+    return total, sound
 
-    scales = noise_scales(transition, process_cov)
-    moved = np.ix_(scales > 0, scales > 0)
-    cov, scales = np.zeros(process_cov.shape, np.result_type(transition, process_cov)), scales[scales > 0]
-    if len(scales):
-        units = np.outer(scales, scales)
-        solution = solve_discrete_lyapunov(transition[moved] * scales / scales[:, None], process_cov[moved] / units)
-        cov[moved] = (solution + adjoint(solution)) / 2 * units
-    return cov
+
+def solve_lyapunov(transitions: Array, sources: Array, scales: Array) -> Array:
+    """P = A P A' + Q for stacks (N, n, n), in the units `scales` (N, n). A state whose scale is 0 is left out."""
+    units = scales[:, :, None] * scales[:, None]
+    per_scale = (scales > 0) / np.where(scales > 0, scales, 1)
+    A, Q = transitions * per_scale[:, :, None] * scales[:, None], sources * per_scale[:, :, None] * per_scale[:, None]
+    P, sound = _summed(A, Q, MOST_GROWTH)
+    for i in np.flatnonzero(~sound):  # squaring would move close eigenvalues, but those of a triangle stay put
+        from scipy.linalg import schur
+
+        triangle, basis = schur(A[i])
+        P[i] = basis @ _summed(triangle[None], (adjoint(basis) @ Q[i] @ basis)[None])[0][0] @ adjoint(basis)
+    return (P + adjoint(P)) / 2 * units
+
+
+def stationary_cov(transitions: Array, process_covs: Array) -> Array:
+    """For stacks (N, n, n)."""
+    return solve_lyapunov(transitions, process_covs, noise_scales(transitions, process_covs))
 
 
 def stationary_moments(stacks: dict[str, Array], who: str = STATIONARY_PRIOR) -> tuple[Array, Array]:
@@ -51,4 +72,4 @@ def stationary_moments(stacks: dict[str, Array], who: str = STATIONARY_PRIOR) ->
     n = transitions.shape[-1]
     offsets = stacks["state_offset"][:, 0] if "state_offset" in stacks else np.zeros((1, n))
     mean = np.linalg.solve(np.eye(n) - stacks["transition"][:, 0], offsets[..., None])[..., 0]
-    return mean, np.array([stationary_cov(*pair) for pair in zip(transitions, covs, strict=True)]).reshape(-1, n, n)
+    return mean, stationary_cov(transitions, covs)

@@ -9,6 +9,7 @@ from .._core._native import state_size
 from .._inference.data import Data
 from .._inference.dispatch import verb
 from .._inference.problem import Problem
+from .._model.anchor import with_anchored_prior
 from .._model.model import Model
 from .._model.shapes import counted
 
@@ -71,6 +72,12 @@ class Segment:
         state, leads_on = right._after(self._state)["state"], self._leads_on and right._leads_on
         return Segment(self._head, state, count, self._steps + right._steps, self._is_complex, leads_on)
 
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """A state of format version 1 ends before its residues."""
+        self.__dict__ = fields
+        missing = state_size(self._head.n_states << self._is_complex) - self._state.shape[1]
+        self._state = np.pad(self._state, ((0, 0), (0, missing)))
+
     def __repr__(self) -> str:
         return (
             f"<Segment of {counted(self._steps, 'step')}{'' if self._count is None else f' and {self._count} series'}>"
@@ -96,4 +103,4 @@ def segment(model: Model, y: Any, *, u: Any = None, precision: str = "auto", thr
     lengths = [*model._layout.lengths.values(), *([] if problem.inputs is None else [problem.inputs.shape[1]])]
     leads_on = all(length == problem.steps for length in lengths)
     leads_on &= not any(hole.state_side and hole.mask[:, -1].any() for hole in problem.holes)
-    return Segment(model._prior_alone(), state, problem.count, problem.steps, problem.is_complex, leads_on)
+    return Segment(with_anchored_prior(model)._prior_alone(), state, problem.count, problem.steps, problem.is_complex, leads_on)

@@ -12,6 +12,7 @@ from .._inference.columns import as_columns, check_columns, columns_of, row_labe
 from .._inference.data import Data, read_data
 from .._inference.dates import has_equal_steps
 from .._inference.dispatch import OtherModel
+from .._inference.doubts import warn_of_doubt
 from .._inference.estimate import Estimate, Moments, Origin
 from .._inference.memory import allocate
 from .._inference.problem import Problem, wants_inputs
@@ -70,6 +71,7 @@ class Stream(StreamCore):
         self._probability = None if gate is None else float(gate)
         self._columns = model._columns  # and those of the first table that it takes
         self._calendar = Calendar()
+        self._doubts: set[int] = set()
         self._count_is_given = series is not None or own not in (None, 1)
         self._reopen(count, model._layout.is_complex)
 
@@ -89,6 +91,11 @@ class Stream(StreamCore):
 
     def _describe_place(self, series: int, step: int) -> str:
         return f"step {step}" if self._count is None else f"series {series}, step {step}"
+
+    def _doubt(self, series: int, step: int, kind: int, state: int) -> None:
+        if kind not in self._doubts:  # once is enough, and the next rows tend to have the same
+            self._doubts.add(kind)
+            warn_of_doubt(kind, self._describe_place(series, step), self._model, state >> self._is_complex)
 
     def _per_series(self, name: str) -> Any:
         result = self._summarise(name)
