@@ -46,6 +46,7 @@
 #define engine_export KA_NAME(engine_export)
 #define engine_fail KA_NAME(engine_fail)
 #define engine_fast_steps KA_NAME(engine_fast_steps)
+#define engine_find_unknown KA_NAME(engine_find_unknown)
 #define engine_has_memory KA_NAME(engine_has_memory)
 #define engine_import KA_NAME(engine_import)
 #define engine_load KA_NAME(engine_load)

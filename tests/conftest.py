@@ -1,3 +1,7 @@
+import itertools
+import os
+
+import pytest
 from hypothesis import settings
 
 settings.register_profile("seeded and quick", max_examples=30, deadline=None, derandomize=True, database=None)
@@ -11,3 +15,9 @@ def pytest_addoption(parser):
 def pytest_collection_modifyitems(config, items):
     first, step = map(int, config.getoption("share").split("/"))
     items[:] = items[first::step]
+
+
+@pytest.fixture
+def share_of_cases():
+    """Takes every n-th of many cases, or with KALMANAC_TEST_ALL=1 all of them."""
+    return lambda cases, n: itertools.islice(cases, 0, None, 1 if os.environ.get("KALMANAC_TEST_ALL") else n - 1)

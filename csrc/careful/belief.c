@@ -54,7 +54,8 @@ void walk_belief(archive *a, belief *b)
     walk_numbers(a, n, b->offset), walk_numbers(a, n, b->scale), walk_matrix(a, d, n, b->flat_sizes);
     walk_matrix(a, d, 1 + d, b->flat.rows), walk_matrix(a, d, 1 + d, b->flat.sizes), walk_numbers(a, d, b->flat.exact);
     walk_residues(a, n, d, b->images), walk_residues(a, d, d, b->flat.free.basis);
-    walk_numbers(a, d, b->flat.free.missed), walk_numbers(a, n, b->widest), walk_numbers(a, n, b->error), walk_numbers(a, 1, &b->faded);
+    walk_numbers(a, d, b->flat.free.missed), walk_numbers(a, n, b->widest), walk_numbers(a, n, b->error),
+        walk_numbers(a, 1, &b->faded);
     if (!a->reads) return;
     b->flat.rank = 0;
     EACH (j, d) b->flat.rank += flat_pivot(&b->flat, j) != 0;

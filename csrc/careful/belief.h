@@ -12,7 +12,7 @@
 #define MOST_OFFSET 1024
 
 /* In the root of a covariance that has been rounded, a pivot below this share of its deviation has few digits. */
-#define ROUNDED_ROOT 1e-5
+#define ROUNDED_ROOT 1e-7
 
 typedef struct {
     idx n;
@@ -32,7 +32,10 @@ typedef struct {
 /* (1 + d + n, n) m, M and L */
 INLINE mat belief_rows(const belief *b) { return from(b->root, -1 - b->flat.count, 0); }
 
-INLINE flat_reach belief_reach(const belief *b) { return (flat_reach){from(belief_rows(b), 1, 0), b->flat_sizes, b->images}; }
+INLINE flat_reach belief_reach(const belief *b)
+{
+    return (flat_reach){from(belief_rows(b), 1, 0), b->flat_sizes, b->images};
+}
 
 /* Of state k, at δ = 0. */
 INLINE double mean_of(const belief *b, idx k)

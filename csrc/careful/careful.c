@@ -8,7 +8,8 @@
 #define FADING 1e-10 /* not yet zero, but too small for six digits */
 #define CANCELLED (16 * DBL_EPSILON)
 
-void careful_open(careful_path *c, arena *a, idx n, idx most_cells, idx outputs, idx most_flat, idx target, ka_gemm *gemm)
+void careful_open(careful_path *c, arena *a, idx n, idx most_cells, idx outputs, idx most_flat, idx target,
+                  ka_gemm *gemm)
 {
     idx m = n + most_cells, d = most_flat, rows = 1 + d + n + m, link = d + n + target;
     *c = (careful_path){.gemm = gemm};
@@ -252,7 +253,8 @@ static void watch_exact_step(careful_path *c, belief *b, const passage *s, const
             if (weight * b->widest[k] > size) size = weight * b->widest[k], strongest = k;
         }
         EACH (i, s->noises) now += AT(s->noise, i, n + j) * AT(s->noise, i, n + j);
-        bool is_lost = c->stds[j] > 0 ? c->stds[j] < (b->faded ? ROUNDED_ROOT : FADING) * size : b->faded && c->was_zero[j] && size > 0;
+        bool is_lost = c->stds[j] > 0 ? c->stds[j] < (b->faded ? ROUNDED_ROOT : FADING) * size
+                                      : b->faded && c->was_zero[j] && size > 0;
         if (!isnan(s->y[j]) && is_lost && now == 0) c->doubt = (ka_doubt){KA_FADED, .state = strongest};
     }
     multiply_magnitudes(1, n, n, one_row(inherited), one_row(b->widest), s->across);

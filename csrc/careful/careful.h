@@ -55,12 +55,13 @@ typedef struct {
     sighting sighting;
     probe probe;
     bool *was_zero; /* (cells) the deviation given δ alone */
-    double *stds;    /* (cells) each seen cell's deviation given δ and the earlier cells */
+    double *stds;   /* (cells) each seen cell's deviation given δ and the earlier cells */
     ka_doubt doubt; /* the last step's, with no series or step */
     double *sizes, *equation, *equation_sizes, *work;
 } careful_path;
 
-void careful_open(careful_path *c, arena *a, idx n, idx most_cells, idx outputs, idx most_flat, idx target, ka_gemm *gemm);
+void careful_open(careful_path *c, arena *a, idx n, idx most_cells, idx outputs, idx most_flat, idx target,
+                  ka_gemm *gemm);
 
 /* Lay the array out. The link then gives the target from this step's own sources, before its data. */
 void careful_begin(careful_path *c, belief *b, const passage *s, const aim *target, bool linked);
@@ -72,7 +73,8 @@ void careful_finish(careful_path *c, belief *b, const passage *s, deviance *tota
 /* Instead: write the gains (cells, n + cells) and precisions (cells) of fast.h, given δ. */
 void careful_gains(careful_path *c, belief *b, const passage *s, mat gain, double *precision);
 
-/* Once the flat states are all firmly determined they are ordinary sources: merge them into z, in the belief and the link. */
+/* Once the flat states are all firmly determined they are ordinary sources: merge them into z, in the belief and the
+ * link. */
 void careful_fold(careful_path *c, belief *b);
 
 /* root (n + p, n + p) of a stage's noise; returns its rank. */

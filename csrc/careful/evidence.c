@@ -2,6 +2,9 @@
 
 #include "linalg/factor.h"
 
+/* What has gathered over the steps of a segment, as a share of the terms. */
+#define ROUNDING (8 * DBL_EPSILON)
+
 void evidence_open(evidence *v, arena *a, idx n)
 {
     *v = (evidence){take_matrix(a, n, 2 * n),
@@ -69,8 +72,8 @@ bool evidence_lost_digits(const evidence *v, const careful_path *c, const belief
     idx n = b->n;
     EACH (j, n) {
         double size = v->amplitude[j] + fabs(mean_of(b, j));
-        if (error_matters(DBL_EPSILON * v->terms[j], AT(b->root, j, j), size)) return true;
-        if (!isnan(v->y[j]) && c->stds[j] > 0 && error_matters(DBL_EPSILON * v->terms[n + j], c->stds[j], 0)) return true;
+        if (error_matters(ROUNDING * v->terms[j], AT(b->root, j, j), size)) return true;
+        if (!isnan(v->y[j]) && c->stds[j] > 0 && error_matters(ROUNDING * v->terms[n + j], c->stds[j], 0)) return true;
     }
     return false;
 }
@@ -96,7 +99,17 @@ void evidence_apply(evidence *v, careful_path *c, belief *b, const flat_part *li
             if (after) v->drift[j] += after->offset[k] * (AT(v->noise, n + k, j) = AT(after->root, k, j));
         }
     }
-    passage s = {n, v->across, v->across_size, v->noise, after ? 2 * n : n, true, exact, v->drift, v->y, v->y_size, pattern_of(v, likelihood, after, n, exact)};
+    passage s = {n,
+                 v->across,
+                 v->across_size,
+                 v->noise,
+                 after ? 2 * n : n,
+                 true,
+                 exact,
+                 v->drift,
+                 v->y,
+                 v->y_size,
+                 pattern_of(v, likelihood, after, n, exact)};
     column_squares(n, n, v->amplitude, b->root);
     EACH (k, n) v->amplitude[k] = sqrt(v->amplitude[k]) + fabs(mean_of(b, k));
     multiply_magnitudes(1, 2 * n, n, one_row(v->terms), one_row(v->amplitude), v->across_size);

@@ -12,7 +12,7 @@ typedef struct {
     mat unfree; /* (n, n) rows of residues that vanish on the likelihood's free directions */
     double *drift, *y, *y_size, *zeros;
     double *amplitude, *terms; /* (n), (2 n) */
-    idx *order; /* (n) the equation of each cell */
+    idx *order;                /* (n) the equation of each cell */
 } evidence;
 
 void evidence_open(evidence *v, arena *a, idx n);

@@ -3,12 +3,12 @@
 #include "linalg/factor.h"
 
 /* Each is relative to the size of the terms. */
-#define ROUNDING 1e-12              /* an entry this small may come from how the coefficients were rounded */
-#define MOST_DROPPED 1e-8           /* a larger one is kept, however small the earlier pivots are */
-#define MOVED 1e-13                 /* a free direction moves a variable */
-#define SHAKY 1e-9                  /* a pivot has too few digits for an answer */
-#define FIRM 1e-5                   /* a pivot is known well enough to be divided by */
-#define MISMATCH 1e-9               /* data differ from what an exact model allows */
+#define ROUNDING 1e-12    /* an entry this small may come from how the coefficients were rounded */
+#define MOST_DROPPED 1e-8 /* a larger one is kept, however small the earlier pivots are */
+#define MOVED 1e-13       /* a free direction moves a variable */
+#define SHAKY 1e-9        /* a pivot has too few digits for an answer */
+#define FIRM 1e-5         /* a pivot is known well enough to be divided by */
+#define MISMATCH 1e-9     /* data differ from what an exact model allows */
 
 void flat_open(flat_part *f, arena *a, idx most_count)
 {
@@ -154,10 +154,10 @@ void flat_substitute(const flat_part *f, idx cols, mat loadings)
     }
 }
 
-void flat_find_unknown(const flat_part *f, idx cols, flat_reach reach, bool are_states, mat work, bool *unknown)
+idx flat_find_unknown(const flat_part *f, idx cols, flat_reach reach, bool are_states, mat work, bool *unknown)
 {
     EACH (k, cols) unknown[k] = false;
-    if (f->rank == f->count) return;
+    if (f->rank == f->count) return -1;
     /* A signal may repeat one that was seen but for rounding, and so may anything once a cell has done that. */
     bool is_certain = are_states;
     EACH (j, f->count) is_certain &= f->free.missed[j] == 0;
@@ -165,7 +165,7 @@ void flat_find_unknown(const flat_part *f, idx cols, flat_reach reach, bool are_
         EACH (j, f->count)
             if (flat_pivot(f, j) == 0)
                 EACH (k, cols) unknown[k] = unknown[k] || direction_moves(&f->free, f->count, j, row(reach.images, k));
-        return;
+        return -1;
     }
     copy_rows(f->count, cols, work, reach.values);
     flat_substitute(f, cols, work);
@@ -183,6 +183,10 @@ void flat_find_unknown(const flat_part *f, idx cols, flat_reach reach, bool are_
             unknown[k] = unknown[k] || (fabs(AT(work, j, k)) > MOVED * terms[k] &&
                                         direction_moves(&f->free, f->count, j, row(reach.images, k)));
     }
+    EACH (k, cols)
+        EACH (j, unknown[k] ? 0 : f->count)
+            if (flat_pivot(f, j) == 0 && direction_moves(&f->free, f->count, j, row(reach.images, k))) return j;
+    return -1;
 }
 
 double flat_log_det(const flat_part *f, mat work)

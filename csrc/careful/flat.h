@@ -13,7 +13,7 @@ typedef struct {
     mat sizes;     /* (count, 1 + count) the squared size of the terms that made each entry */
     double *exact; /* (count) 0, or for the exact equations 1, 2, ... in the order in which they came */
     unobserved free;
-    double *work;  /* (count) */
+    double *work; /* (count) */
 } flat_part;
 
 /* How δ moves some variables before any more data, (count, cols), and the size of the terms that made that. */
@@ -60,8 +60,9 @@ idx flat_find_doubtful(const flat_part *f, bool complete);
  * holds what the equations leave of it. */
 void flat_substitute(const flat_part *f, idx cols, mat loadings);
 
-/* Mark the variables that a free direction moves, from their `reach`. `work` has (count + 1) rows of cols. */
-void flat_find_unknown(const flat_part *f, idx cols, flat_reach reach, bool are_states, mat work, bool *unknown);
+/* Mark the variables that a free direction moves, from their `reach`. `work` has (count + 1) rows of cols.
+ * Returns a direction that moves an unmarked one, but by no more than rounding; or -1. */
+idx flat_find_unknown(const flat_part *f, idx cols, flat_reach reach, bool are_states, mat work, bool *unknown);
 
 /* log det U U' over the rows in use: the flat states' share of the deviance. `work` has (count + 2) rows of count. */
 double flat_log_det(const flat_part *f, mat work);

@@ -23,7 +23,7 @@ typedef struct {
 
 /* How a step moves with the free directions. */
 typedef struct {
-    mat images;     /* (rows, d) the next state, and then the cells */
+    mat images; /* (rows, d) the next state, and then the cells */
     idx rows, d;
     idx first, end; /* the rows of the cells that the present equation comes from */
 } sighting;

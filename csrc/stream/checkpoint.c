@@ -32,7 +32,8 @@ static idx missing_from_state(idx n, bool is_current) { return is_current ? 0 : 
 
 static idx saved_size(const ka_stream *s, record_shape shape, bool is_current)
 {
-    idx lag = s->options.lag, queue = lag ? queue_saved_size(shape.n, most_flat(&s->machine->job), lag + 1, is_current) : 0;
+    idx lag = s->options.lag,
+        queue = lag ? queue_saved_size(shape.n, most_flat(&s->machine->job), lag + 1, is_current) : 0;
     return HEADER_SIZE + s->options.series * (record_size(shape) - missing_from_state(shape.n, is_current) + queue);
 }
 

@@ -185,7 +185,8 @@ ka_summary stream_summary(const ka_stream *s, int64_t index)
 
 ka_stream *stream_open(const ka_model *model, const ka_stream_options *options)
 {
-    ka_stream *s = calloc(1, sizeof *s);
+    double size = (double)options->series * (1 + (double)options->lag) * (double)KA_STATE_SIZE(model->states);
+    ka_stream *s = size < 0x1p50 ? calloc(1, sizeof *s) : NULL; /* beyond that the sizes would overflow */
     if (!s) return NULL;
     *s = (ka_stream){*model, *options, .most_steps = NEVER};
     EACH (which, COEFFICIENTS) {

@@ -19,15 +19,26 @@ void engine_doubt(engine *e, ka_doubt_kind kind, idx step, idx state)
     if (e->doubt.kind == KA_NO_DOUBT) e->doubt = (ka_doubt){kind, e->window.source.index, step, state};
 }
 
-void engine_check_flat(engine *e, const flat_part *flat, idx step, bool complete)
+static void doubt_flat_state(engine *e, const flat_part *flat, idx step, idx doubtful)
 {
-    idx doubtful = e->doubt.kind == KA_NO_DOUBT ? flat_find_doubtful(flat, complete) : -1;
     if (doubtful < 0) return;
     const double *is_flat = entry(&e->window.source, &e->job->model.prior_flat, 0);
     idx state = doubtful;
     if (is_flat && flat->count < e->n)
         for (idx i = 0; i <= state && state + 1 < e->n; i++) state += is_flat[i] == 0;
     engine_doubt(e, flat_pivot(flat, doubtful) == 0 ? KA_FAINTLY_SEEN : KA_BARELY_DETERMINED, step, state);
+}
+
+void engine_check_flat(engine *e, const flat_part *flat, idx step, bool complete)
+{
+    if (e->doubt.kind == KA_NO_DOUBT) doubt_flat_state(e, flat, step, flat_find_doubtful(flat, complete));
+}
+
+void engine_find_unknown(engine *e, const flat_part *flat, flat_reach reach, idx step)
+{
+    const aim *target = &e->report.target;
+    idx overlooked = flat_find_unknown(flat, target->size, reach, !target->readout.at, e->square, e->report.unknown);
+    if (step >= 0) doubt_flat_state(e, flat, step, overlooked);
 }
 
 void engine_check_growth(engine *e, idx step, double most_growth)
@@ -249,7 +260,7 @@ passage engine_passage(engine *e, idx t)
         bare = (pattern){bare.transition, C, C.at ? model->outputs : 0, e->raw_row, true};
     }
     return (passage){w->p,  s.across,         s.across, e->noise_root, e->noise_rank, !w->noise_varies,
-                     exact, row(w->drift, i), y,        e->y_size, bare};
+                     exact, row(w->drift, i), y,        e->y_size,     bare};
 }
 
 double flat_share(engine *e) { return e->now.careful ? flat_log_det(&e->belief.flat, e->square) : 0; }
@@ -259,7 +270,7 @@ double engine_loglike(engine *e) { return 0 - (deviance_value(e->now.total) + fl
 bool engine_report(engine *e, idx at, idx t, const gaussian_map *map, flat_reach reach)
 {
     map_settle(&e->settled, map, &e->belief);
-    flat_find_unknown(&e->belief.flat, map->width, reach, !e->report.target.readout.at, e->square, e->report.unknown);
+    engine_find_unknown(e, &e->belief.flat, reach, e->job->verb == KA_PREDICT && t >= e->window.source.end ? t : -1);
     bool any_known = false;
     EACH (k, map->width) any_known |= !e->report.unknown[k];
     if (any_known) engine_check_flat(e, &e->belief.flat, t, false);
@@ -308,7 +319,9 @@ bool engine_careful_step(engine *e, const aim *target, bool linked, idx end)
     double *white = step_share(e, job->out.white, t, w->p), before = each ? flat_share(e) : 0;
     deviance step = {w->rest ? w->rest[t - w->first] : 0, 1};
     careful_finish(&e->careful, &e->belief, &s, &step, white);
-    if (t < w->source.end) engine_doubt(e, e->careful.doubt.kind, t, e->careful.doubt.state);
+    ka_doubt doubt = e->careful.doubt;
+    if (doubt.kind == KA_MAGNIFIED && job->verb == KA_SEGMENT) doubt.kind = KA_UNSTABLE_SEGMENT;
+    if (t < w->source.end) engine_doubt(e, doubt.kind, t, doubt.state);
     if (each) engine_check_flat(e, &e->belief.flat, t, false);
     if (each) *each = 0 - (deviance_value(step) + flat_share(e) - before) / 2;
     e->now.total.sum += step.sum;
@@ -347,8 +360,12 @@ bool engine_turn_careful(engine *e)
 {
     if (!engine_open_careful(e)) return false;
     fast_view v = view(&e->fast);
-    belief_from_moments(&e->belief, v.mean, v.cov, rounding_scale(&e->fast, v.cov), NULL, e->careful.work);
-    EACH (k, e->n) e->belief.faded = larger(e->belief.faded, AT(e->belief.root, k, k) < ROUNDED_ROOT * sqrt(AT(v.cov, k, k)));
+    const double *scale = rounding_scale(&e->fast, v.cov);
+    EACH (k, e->n)
+        v.vector[k] = larger(scale[k], smaller(v.high[k], WATCHFUL_LIMIT * scale[k])); /* older rounding too */
+    belief_from_moments(&e->belief, v.mean, v.cov, v.vector, NULL, e->careful.work);
+    EACH (k, e->n)
+        e->belief.faded = larger(e->belief.faded, AT(e->belief.root, k, k) < ROUNDED_ROOT * sqrt(AT(v.cov, k, k)));
     e->now.careful = true;
     e->now.hold = e->now.step + e->now.patience;
     e->now.patience = least(2 * e->now.patience, MOST_PATIENCE);

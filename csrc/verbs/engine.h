@@ -27,7 +27,7 @@ typedef struct {
     fast_path fast;
     progress now;
     ka_status status;
-    ka_doubt doubt; /* the first */
+    ka_doubt doubt;                   /* the first */
     double effort;                    /* multiplications since the last look at `interrupted` */
     double *window_mean, *window_cov; /* moments on their way to the report */
     double *saved;                    /* the fast path's state at the start of a window */
@@ -49,7 +49,10 @@ bool engine_fail(engine *e, ka_code code, idx step);
 void engine_doubt(engine *e, ka_doubt_kind kind, idx step, idx state);
 /* The same for the flat states, if any does; see flat_find_doubtful. */
 void engine_check_flat(engine *e, const flat_part *flat, idx step, bool complete);
-/* The same for a belief that started from x = δ; see find_growth. */
+/* Mark what is unknown of the job's target. If no more data will come, give the `step`, to doubt what is known only
+ * to rounding; otherwise -1. */
+void engine_find_unknown(engine *e, const flat_part *flat, flat_reach reach, idx step);
+/* Doubt a belief that started from x = δ; see find_growth. */
 void engine_check_growth(engine *e, idx step, double most_growth);
 bool engine_has_memory(engine *e);
 bool engine_open(engine *e, const ka_job *job);

@@ -37,7 +37,7 @@ static bool step_back(information *in, engine *e, idx t)
     flat_copy(&in->later, &e->belief.flat);
     EACH (j, e->n) {
         if (in->later.exact[j]) return engine_fail(e, KA_NO_INFORMATION_FORM, t);
-        if (!isfinite(AT(in->later.sizes, j, 1 + j))) return engine_fail(e, KA_OVERFLOW, t);
+        if (!isfinite(AT(in->later.sizes, j, 1 + j))) return engine_fail(e, KA_NO_INFORMATION_FORM, t);
     }
     return true;
 }

@@ -34,7 +34,7 @@ bool posterior_step(posterior *ps, engine *e, idx t, const gaussian_map *link, f
     if (!wants_covariances(job)) step.noises = ps->later.noises = 0;
     map_compose(&ps->now, &step, &ps->later, job->gemm);
     gaussian_map target = some_of(&ps->now, own, q);
-    flat_find_unknown(flat, q, reach, !e->report.target.readout.at, e->square, e->report.unknown);
+    engine_find_unknown(e, flat, reach, t);
     if (!report_distribution(&e->report, t, t, &target)) return engine_fail(e, KA_OVERFLOW, t);
     if (job->out.lag_one && t + 1 < job->steps) report_lag_one(ps, e, t, &target, next, flat);
     map_compress(&ps->now, own, e->careful.work);

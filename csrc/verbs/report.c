@@ -173,8 +173,12 @@ bool report_state(report *r, idx at, idx t, const double *mean, const double *co
     if (cov && readout.at) {
         propagate_rounding(n, out.size, r->mean, NULL, readout, view(f).high);
         propagate_rounding(n, out.size, r->spread.at, NULL, readout, view(f).floor);
-        EACH (j, out.size)
-            if (!(larger(variance_in(out, j), r->spread.at[j]) * f->limit >= r->mean[j])) return false;
+        const double *R = entry(r->source, &r->source->model->obs_cov, t);
+        EACH (j, out.size) { /* a signal's floor is no higher than its own noise */
+            double noise = R ? R[j * out.size + j] : 0,
+                   floor = noise > 0 ? smaller(noise, r->spread.at[j]) : r->spread.at[j];
+            if (!(larger(variance_in(out, j), floor) * f->limit >= r->mean[j])) return false;
+        }
     }
     finish(r, t, out);
     return true;

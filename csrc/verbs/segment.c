@@ -19,7 +19,8 @@ static bool has_forgotten(engine *e)
     column_squares(n, n, weight, from(b->flat.rows, 0, 1));
     EACH (k, n)
         EACH (j, n)
-            if (AT(b->images, j, k) != 0 || !(fabs(AT(belief_reach(b).values, k, j)) <= FORGOTTEN * sqrt(weight[k]) * sqrt(variance[j])))
+            if (AT(b->images, j, k) != 0 ||
+                !(fabs(AT(belief_reach(b).values, k, j)) <= FORGOTTEN * sqrt(weight[k]) * sqrt(variance[j])))
                 return false;
     return true;
 }

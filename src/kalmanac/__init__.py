@@ -35,7 +35,7 @@ from ._systems.conversion import from_state_space, to_state_space
 from ._systems.spectra import autocovariance, innovation_form, spectrum
 from ._systems.steady_state import SteadyState, steady_state
 from ._systems.symmetry import allpass, balance, reverse
-from ._warnings import AccuracyWarning, ConvergenceWarning
+from ._warnings import AccuracyWarning, ConvergenceWarning, IdentificationWarning
 
 __version__ = "0.1.0"
 
@@ -52,6 +52,7 @@ __all__ = [
     "Gaussian",
     "GridEstimate",
     "GridModel",
+    "IdentificationWarning",
     "Information",
     "Innovations",
     "LagMoments",

@@ -26,6 +26,8 @@ def is_missing_marker(value: object) -> bool:
 
 def as_numbers(name: str, value: Any) -> Array:
     """An array of real or complex numbers with NaN for every kind of missing. It may share memory with `value`."""
+    if hasattr(value, "__dask_graph__"):  # NumPy's own conversion would drop its mask
+        value = value.compute()
     if is_pandas(value):
         return _from_pandas(name, value)
     if isinstance(value, np.ma.MaskedArray):
@@ -44,6 +46,13 @@ def as_numbers(name: str, value: Any) -> Array:
     if array.dtype.kind not in "biufc":
         raise ValueError(f"{name} must hold numbers, but its dtype is {array.dtype}")
     return array
+
+
+def as_reals(name: str, value: Any) -> Array:
+    array = as_numbers(name, value)
+    if array.dtype.kind == "c":
+        raise ValueError(f"{name} must be real, not complex")
+    return array.astype(float)
 
 
 def _from_objects(name: str, array: Array) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 
 from ._arrays import whole_number
 from ._continuous.model import ContinuousModel
+from ._memory import check_room
 
 __all__ = [
     "constant_acceleration",
@@ -24,6 +25,8 @@ __all__ = [
 ]
 
 DERIVATIVES = ("position", "velocity", "acceleration")
+
+MOST_ORDER = 100
 
 
 def _size(name: str, value: Any, zero: bool = False) -> float:
@@ -149,8 +152,11 @@ def integrated_wiener(
     ContinuousModel
         With ``(order + 1) axes`` states: all positions, then all velocities, and so on. It observes the positions.
     """
-    still = [0.0] * (whole_number("order", order) + 1)
-    return _driven(still, _size("intensity", intensity, True), obs_cov, options, whole_number("axes", axes, 1))
+    if whole_number("order", order) > MOST_ORDER:
+        raise ValueError(f"order must be at most {MOST_ORDER}, not {order}")
+    check_room("the model", 8 * ((order + 1) * whole_number("axes", axes, 1)) ** 2)
+    still = [0.0] * (order + 1)
+    return _driven(still, _size("intensity", intensity, True), obs_cov, options, axes)
 
 
 def constant_velocity(intensity: float, obs_cov: Any = 0, *, axes: int = 1, **options: Any) -> ContinuousModel:

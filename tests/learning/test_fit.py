@@ -114,7 +114,10 @@ def test_several_series_share_parameters_or_get_their_own(family):
             (value, alone.stderr[name]), rel=1e-3, nan_ok=True
         )
         assert np.isnan(each.params[name][2:]).all()
-    assert np.isnan(each.forecast(2).mean[..., 0]).all(1).tolist() == [False, False, True, True, True]
+    with pytest.warns(
+        ka.IdentificationWarning, match="in 2 of 5 series, such as series 3, the forecast has NaN: y has 2"
+    ):
+        assert np.isnan(each.forecast(2).mean[..., 0]).all(1).tolist() == [False, False, False, True, True]
     assert "5 series, of which 2 converged" in each.summary()
     assert "NOT CONVERGED: y is constant" in each.summary(2)
 

@@ -129,7 +129,7 @@ def with_a_huge_header(path):
         (lambda path: path.write_text("a,b\n1,2\n"), "not a kalmanac file"),
         (lambda path: np.savez(path, x=[1]), "not a kalmanac file"),
         (lambda path: path.write_bytes((HERE / "version-1-lag.npz").read_bytes()[:-30]), "truncated or damaged"),
-        (lambda path: rewritten(path, lambda h: h.update(version=2)), "newer kalmanac.*version 2"),
+        (lambda path: rewritten(path, lambda h: h.update(version=3)), "newer kalmanac.*version 3"),
         (lambda path: rewritten(path, lambda h: h["stream"].update(lag=10**12)), "too small for its series and lag"),
         (lambda path: rewritten(path, lambda h: h["stream"].update(series=10**12)), "too small for its series and lag"),
         (lambda path: rewritten(path, lambda h: h["stream"].update(lag=2)), "damaged"),

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._core._native import FlowCore
-from .._inference.memory import allocate
+from .._memory import allocate
 from .._model.circular import complex_covariances, real_matrices
 
 # The longest step that is summed directly, in units of 1 / rate, and the terms that rounding then leaves a part to.

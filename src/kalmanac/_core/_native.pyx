@@ -151,8 +151,8 @@ cdef raise_for(ka_status status, describe_place):
             "check, or the numbers are too large"
         )
     raise ValueError(
-        f"the information form does not exist at {place}: the data there observe the state exactly, as obs_cov is "
-        "singular; the default smoother has no such limit"
+        f"the information form does not exist at {place}: the data there observe the state exactly, as when obs_cov is "
+        "singular, or so nearly that it overflows; the default smoother has no such limit"
     )
 
 

@@ -13,6 +13,7 @@ WORK_PER_THREAD = 2e6
 PIECES_PER_THREAD = 8
 # Pieces are whole vectors of series, whatever the instruction set.
 ALIGNMENT = 16
+MOST_THREADS = 1024
 
 
 class Shareable(Protocol):
@@ -35,7 +36,7 @@ def threads_for(asked: int | None, steps: int, n: int, p: int) -> int:
 
 def run_shared(job: Shareable, count: int, threads: int) -> None:
     """Run all `count` series. Of several failures, the first series' is raised."""
-    threads = min(threads, count)
+    threads = min(threads, count, MOST_THREADS)
     if threads <= 1:
         job.run(0, count)
         return

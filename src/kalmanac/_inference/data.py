@@ -1,11 +1,12 @@
 """Every accepted form of data, read into one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, as_numbers, is_missing_marker, is_pandas
+from .._arrays import Array, as_numbers, compact, frozen_copy, is_missing_marker, is_pandas
+from .._memory import check_room
 from .._model.shapes import counted
 
 # The core reads these in place.
@@ -48,6 +49,11 @@ class Data:
     def unlabelled(self) -> "Data":
         """For repeated calls, which need not check the dates again."""
         return Data(self.cells, self.count, self.starts, offsets=self.offsets)
+
+    def owned(self) -> "Data":
+        """With cells that nobody else can change."""
+        check_room("a copy of the data", compact(self.cells).size)
+        return replace(self, cells=frozen_copy(self.cells))
 
     def has_one_pattern(self) -> bool:
         """Whether all series have their gaps in the same places."""

@@ -1,7 +1,6 @@
 """Checking that rows with dates are the model's steps. Only pandas data get here."""
 
 import re
-import warnings
 from collections.abc import Set
 from typing import Any
 
@@ -31,14 +30,10 @@ def as_dates(index: Any) -> Any:
     is_text = isinstance(index[0], str) and YEAR_FIRST.match(index[0])
     if not (is_text or hasattr(index[0], "toordinal")):
         return None
-    for utc in (False, True):  # offsets that change with the season have no common zone
-        try:
-            with warnings.catch_warnings(action="error"):
-                return pd.DatetimeIndex(pd.to_datetime(index.astype(object), utc=utc, format="ISO8601"))
-        except (ValueError, TypeError, FutureWarning):
-            continue
-    some = pd.DatetimeIndex(pd.to_datetime(index.astype(object), utc=True, format="ISO8601", errors="coerce"))
-    return some if some.isna().mean() <= 0.1 else None  # a stray label, such as a total's, is then a missing date
+    dates = pd.DatetimeIndex(pd.to_datetime(index.astype(object), utc=True, format="ISO8601", errors="coerce"))
+    if dates.isna().mean() > 0.1:  # below that a stray label, such as a total's, is a missing date
+        return None
+    return dates.tz_convert(pd.Timestamp(index[np.argmin(dates.isna())]).tz)  # offsets may change with the season
 
 
 def has_equal_steps(varying: Set[str]) -> bool:
@@ -126,8 +121,7 @@ def date_step(dates: Any) -> Any:
         return dates.freq if not gaps else dates.freq.base * gaps.pop() if len(gaps) == 1 else None
     frequency = dates.freq
     if frequency is None and len(dates) > 2:
-        with warnings.catch_warnings(action="ignore"):  # of a change in the result's type; either will do
-            frequency = dates.inferred_freq
+        frequency = type(dates)(dates, freq="infer").freq
     if frequency is not None:
         return pd.tseries.frequencies.to_offset(frequency)
     if isinstance(dates, pd.DatetimeIndex) and len(set(dates.day)) == 1:  # as the 15th of each month

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, whole_number
+from .._memory import allocate
 from .._model.model import Model
 from .data import Data
 from .dispatch import verb
-from .memory import allocate
 from .problem import Problem
 
 

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, whole_number
+from .._memory import allocate
 from .._model.model import Model
 from .dispatch import verb
 from .estimate import Estimate, Innovations, Origin
 from .holes import blank_holes
-from .memory import allocate
 from .problem import Problem
 from .solve import estimate, solve, total
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .dates import as_dates, date_step
+from .dates import as_dates, check_dates, date_step
 
 
 def _step_of(index: Any) -> Any:
@@ -43,3 +43,40 @@ def relabel(index: Any, first: int, end: int) -> Any:
     else:
         future = pd.Index([index[-1] + k * step for k in range(count)], name=index.name)
     return future[first - len(index) + 1 :] if first >= len(index) else index[first:].append(future[1:])
+
+
+def _first_difference(ours: Any, theirs: Any) -> int | None:
+    """Of two runs of dates that are equally long. A period matches any date in it, and a date with no zone any clock
+    that shows it."""
+    for _ in range(2):
+        if hasattr(ours, "to_timestamp") and hasattr(theirs, "tz"):
+            theirs = theirs.tz_localize(None).to_period(ours.freq)
+        elif hasattr(ours, "tz") and ours.tz is None and hasattr(theirs, "tz"):
+            theirs = theirs.tz_localize(None)
+        ours, theirs = theirs, ours
+    differs = np.asarray(ours != theirs)
+    return int(np.argmax(differs)) if differs.any() else None
+
+
+def find_stray_date(index: Any, future: Any) -> tuple[int, str] | None:
+    """The first row of `future` whose date is not that of the step after `index`, and what it should be."""
+    past, future = (None if isinstance(own, list) else as_dates(own) for own in (index, future))
+    if past is None or future is None or not len(past) or not len(future):
+        return None
+    expected = relabel(past, len(past), len(past) + len(future))
+    if as_dates(expected) is None:  # the past is not regular
+        comparable = type(past) is type(future) and (getattr(past, "tz", 0) is None) == (
+            getattr(future, "tz", 0) is None
+        )
+        return (0, f"after {past[-1]}") if comparable and future[0] <= past[-1] else None
+    row = _first_difference(expected, future)
+    return None if row is None else (row, str(expected[row]))
+
+
+def check_future_dates(index: Any, future: Any, name: str) -> None:
+    check_dates(future, False, name)
+    if stray := find_stray_date(index, future):
+        raise ValueError(
+            f"row {stray[0]} of {name} has the date {future[stray[0]]}, but the forecast's is {stray[1]}: "
+            "give the rows that follow y, or an array to go by position"
+        )

@@ -16,6 +16,8 @@ from .dates import check_dates, check_same_dates, has_equal_steps
 from .doubts import warn_of_doubt
 from .holes import check_holes, input_holes
 
+MOST_STEPS = 1 << 53
+
 
 def wants_inputs(count: int, u: Any) -> bool:
     if count and u is None:
@@ -25,18 +27,19 @@ def wants_inputs(count: int, u: Any) -> bool:
     return count > 0
 
 
+def owned_inputs(model: Any, u: Any) -> Data | None:
+    return None if u is None else read_data(u, model._inputs, "u", "input").owned()
+
+
 class Problem:
-    """`ahead` more steps follow the data. Sizes are the core's: twice the model's, where anything is complex.
+    """`ahead` more steps follow the data. Sizes are the core's: twice the model's, where anything is complex."""
 
-    A `quiet` one gives no AccuracyWarning, as suits a trial point of a search.
-    """
-
-    __slots__ = ("ahead", "cells", "count", "data", "holes", "inputs", "is_complex", "model", "n", "p", "quiet", "steps")
+    __slots__ = ("ahead", "cells", "count", "data", "holes", "inputs", "is_complex", "model", "n", "p", "steps")
 
     count: int | None  # None if nothing that was given has a series axis
 
-    def __init__(self, model: Model, y: Any, u: Any, ahead: int = 0, quiet: bool = False) -> None:
-        layout, self.quiet = model._layout, quiet
+    def __init__(self, model: Model, y: Any, u: Any, ahead: int = 0) -> None:
+        layout = model._layout
         inputs = self._read(model, y, u, ahead)
         data, self.holes = self.data, layout.holes
         if data.index is not None:
@@ -84,6 +87,8 @@ class Problem:
         self.model, self.ahead = model, ahead
         self.data = read_data(y, layout.outputs)
         self.steps = self.data.steps + ahead
+        if self.steps > MOST_STEPS:
+            raise ValueError(f"{self.steps:,} steps are too many: the limit is {MOST_STEPS:,}")
         self.count = self.data.count
         if layout.series is not None:
             self.count_series(layout.series_named_by, layout.series)
@@ -155,9 +160,8 @@ class Problem:
         else:
             cells = self.steps * count if verb != "loglike" or self.data.starts is None else int(self.data.starts[-1])
             run_shared(job, count, threads_for(threads, cells, self.n, self.p))
-        if job.doubts and not self.quiet:
+        if job.doubts:
             series, step, kind, state = min(job.doubts)
-            self.quiet = True
             warn_of_doubt(kind, self.describe_place(series, step), self.model, state >> self.is_complex)
 
     def unbatched(self, result: Array) -> Array:

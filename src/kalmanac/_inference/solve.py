@@ -1,14 +1,15 @@
 """Asking the core for moments, and wrapping them."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Array, check_choice
 from .._core._native import TARGETS
+from .._memory import allocate, check_room
 from .._model.circular import complex_covariances
 from .estimate import Estimate, Origin
-from .memory import allocate
 from .problem import Problem
 
 COV_CHOICES = ("full", "diag", None)
@@ -37,6 +38,7 @@ def solve(
         shapes["var"] = rows
     optional = {"lag_one": (series, max(steps - 1, 0), n, n), "white": (*rows[:2], problem.p), "step_loglike": rows[:2]}
     shapes |= {name: optional[name] for name in extras}
+    check_room("the result", math.prod(rows), ": take the data in parts")  # before the gaps are compared
     shared = verb != "backward" and "start" not in options and "later" not in options and problem.shares_gains()
     once = [name for name in SECOND_MOMENTS if name in shapes] if shared else []
     out = allocate(shapes | {name: (1, *shapes[name][1:]) for name in once})

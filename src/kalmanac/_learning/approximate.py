@@ -19,6 +19,7 @@ from .._warnings import ConvergenceWarning, warn
 
 # Lags times outputs that are used, and the most steps that a predictor may remember.
 MOST_UNKNOWNS, MOST_MEMORY = 2000, 1 << 14
+MOST_STATES = 500
 
 
 def _toeplitz(lags: Array) -> Array:
@@ -201,6 +202,8 @@ def approximate(
             f"floor must lie between 0 and 1 and tol must not be negative, but they are {floor!r}, {tol!r}"
         )
     lags, std = _read(autocov)
+    if n > MOST_STATES:
+        raise ValueError(f"states is {n}, but approximate takes at most {MOST_STATES}")
     target, least = Target(lags, floor), -(-n // len(std))
     windows = {least, 3 * least, max(least, min(len(lags) // 2, 100 // len(std)))}
     starts = filter(None, (_start(target, n, window) for window in sorted(windows)))

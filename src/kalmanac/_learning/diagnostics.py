@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, whole_number
-from .._inference.estimate import Innovations
 
 
 @dataclass(frozen=True)
@@ -65,24 +64,27 @@ class Diagnostics:
         return axes
 
 
-def diagnose(innovations: Innovations, lags: int | None, fitted: int) -> Diagnostics:
-    """`fitted` degrees of freedom are taken from the Ljung-Box test."""
+def diagnose(errors: Array, lags: int | None, fitted: int) -> Diagnostics:
+    """From standardised errors (..., T, p). `fitted` degrees of freedom are taken from the Ljung-Box test."""
     from scipy.special import chdtrc
 
-    errors = innovations.standardized
     errors = errors.view(float) * 2**0.5 if np.iscomplexobj(errors) else errors
     seen = np.isfinite(errors)
-    lags = max(fitted + 1, min(24, errors.shape[-2] // 5)) if lags is None else whole_number("lags", lags, 1)
+    steps = errors.shape[-2]
+    if lags is not None and whole_number("lags", lags, 1) >= steps:
+        raise ValueError(f"lags must be fewer than the {steps} steps, not {lags}")
+    lags = max(fitted + 1, min(24, steps // 5)) if lags is None else lags
     with np.errstate(all="ignore"):  # too few errors give NaN
         count = seen.sum(-2)
         centred = np.where(seen, errors - (np.where(seen, errors, 0).sum(-2) / count)[..., None, :], 0)
         second, third, fourth = ((centred**power).sum(-2) / count for power in (2, 3, 4))
 
         def lagged_sums(values: Array) -> Array:
-            return np.stack([(values[..., k:, :] * values[..., :-k, :]).sum(-2) for k in range(1, lags + 1)], -2)
+            size = 1 << (steps + lags).bit_length()
+            return np.fft.irfft(np.abs(np.fft.rfft(values, size, -2)) ** 2, size, -2)[..., 1 : lags + 1, :]
 
         correlations = lagged_sums(centred) / (count * second)[..., None, :]
-        ljung_box = count * (count + 2) * (correlations**2 / lagged_sums(seen).clip(1)).sum(-2)
+        ljung_box = count * (count + 2) * (correlations**2 / lagged_sums(seen).round().clip(1)).sum(-2)
         jarque_bera = count * (third**2 / second**3 / 6 + (fourth / second**2 - 3) ** 2 / 24)
     p_values = chdtrc(max(1, lags - fitted), ljung_box), chdtrc(2, jarque_bera)
     return Diagnostics(errors, correlations, ljung_box, p_values[0], jarque_bera, p_values[1])

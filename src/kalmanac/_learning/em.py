@@ -10,14 +10,15 @@ import numpy as np
 from .._arrays import Array, whole_number
 from .._inference.data import Data
 from .._inference.dispatch import OtherModel
-from .._inference.problem import Problem
+from .._inference.problem import Problem, owned_inputs
 from .._model.anchor import with_anchored_prior
 from .._model.model import Model
-from .._warnings import ConvergenceWarning, warn
-from .freedom import Freedom, read_freedom, value_of, with_sound_values, with_values
+from .._warnings import AccuracyWarning, ConvergenceWarning, muted, warn
+from .freedom import Freedom, read_freedom, value_of, warn_of_frozen, with_sound_values, with_values
+from .optimise import standard_errors
 from .progress import reporter
 from .reestimate import Step, pooled, reestimate
-from .result import Fit, standard_errors
+from .result import Fit
 from .score import run_sums, stack_gradients
 
 EVERY_MATRIX = ("transition", "observation", "process_cov", "obs_cov")
@@ -29,7 +30,8 @@ class Point:
     """A model, with what the data say under it."""
 
     def __init__(self, model: Model, freedom: Freedom, expect: Expectation) -> None:
-        self.model, self.freedom, self.expected = model, freedom, expect(model)
+        with muted(AccuracyWarning):  # it is only on the way
+            self.model, self.freedom, self.expected = model, freedom, expect(model)
         self.loglike = float(self.expected["loglike"].sum())
         if not (np.isfinite(self.loglike) and np.isfinite(self.expected["sums"]).all()):
             raise ValueError("the model rules out the data (the log-likelihood is -inf), so em cannot start from it")
@@ -81,6 +83,7 @@ def iterate(
 ) -> tuple[Point, Array, str]:
     """The last point, the log-likelihood before each iteration, and why it did not converge."""
     check_limits(max_iter, tol, cells)
+    warn_of_frozen(model, freedom)
     report = reporter(progress, "em")
     before = now = Point(model, freedom, expect)
     plain_steps, longest, gain, stuck = 0, 4.0, np.inf, ""
@@ -229,7 +232,7 @@ def em(
     problem = Problem(model, y, u)
     if problem.is_complex:
         raise ValueError("em learns real models; for a complex one, write a Family for fit")
-    data = problem.data
+    data, u = problem.data.owned(), owned_inputs(model, u)
     cells = int((~np.isnan(data.cells)).sum())
     last, history, message = iterate(
         model, freedom, expectation(data.unlabelled(), u, freedom, precision, threads), cells, max_iter, tol, progress

@@ -9,13 +9,15 @@ import numpy as np
 
 from .._arrays import Array
 from .._inference.data import Data, read_data
-from .._inference.problem import Problem
+from .._inference.problem import Problem, owned_inputs
 from .._model.model import Model
 from .._model.shapes import AXES, as_stack
-from .parameters import Parameter, Space
+from .optimise import Ascent, curvatures, standard_errors
+from .parameters import TINY_STEP, Parameter, Space
 from .score import stack_gradients
 
 DIFFERENCE = 1e-5
+CONSTANT = "y is constant, so it says nothing of the noise"
 
 
 @dataclass(frozen=True)
@@ -30,16 +32,28 @@ class Part:
     has_mean: bool = False
 
 
+@dataclass(frozen=True)
+class Nested:
+    """Models inside a family's, each with the coordinates that it leaves free (M, k), and starts for them."""
+
+    masks: Array
+    points: Array  # (B, k)
+    models: Array  # (B,)
+    problems: Array  # (B,)
+
+
 class Search(ABC):
     """A family and its data: one problem, or with `each` one for every series."""
 
     starts_blindly = False  # its starts owe nothing to the data
+    may_hide_states = False  # some of its flat states may do the same as others
 
     def __init__(self, space: Space, data: Data, u: Any, each: bool, threads: int | None) -> None:
-        self.space, self.data, self.u, self.each, self.threads = space, data, u, each, threads
+        self.space, self.data, self.u, self.each, self.threads = space, data.owned(), u, each, threads
         self.count = (data.count or 1) if each else 1
         self.units = np.ones((self.count, space.size))
         self.failures: dict[int, str] = {}  # the problems that cannot be fitted, and why
+        self.flags: dict[int, str] = {}  # those that can, but for something that the user must know
         self.fixed: dict[str, Any] = {}  # values to report beside the free ones
         self.parts: tuple[Part, ...] = ()
         self.last_error = "the model rules the data out"
@@ -58,6 +72,21 @@ class Search(ABC):
 
     def loglikes(self, points: Array, problems: Array) -> Array:
         return self.evaluate(points, problems)[0]
+
+    def any_values(self) -> Array:
+        """Parameters (k,) that make a model."""
+        return self.space.values(np.full(self.space.size, 0.5), np.ones(self.space.size))
+
+    def errors(self, best: Ascent) -> Array:
+        """The standard errors (B, k) at these summits."""
+        steps = best.points[:, None] + 1j * TINY_STEP * np.eye(self.space.size)
+        information = curvatures(self.evaluate, best.points, best.problems)
+        jacobians = self.values(steps, best.problems).imag / TINY_STEP
+        return standard_errors(information, jacobians, self.space.at_edge(best.points))
+
+    def nested(self, best: Ascent) -> Nested | None:
+        """For the problems whose best point so far may be below that of a smaller model."""
+        return None
 
     def fits_exactly(self, points: Array, problems: Array) -> Array:
         return np.zeros(len(points), bool)
@@ -152,10 +181,8 @@ class FamilySearch(Search):
         self.start = family._space.joined({name: parameter._start for name, parameter in parameters.items()})
         self.family, first = family, family._one_model(self.start)
         super().__init__(family._space, read_data(y, first.n_outputs), u, each, threads)
-        self.inputs = (
-            None if u is None or not first._layout.inputs else read_data(u, first._layout.inputs, "u", "input")
-        )
         Problem(first, self.data, u)
+        self.u = owned_inputs(first, u)
         for name, place in self.space.places.items():
             self.units[:, place] = parameters[name]._unit
         flat = first._layout.stacks.get("prior_flat", np.zeros((1, 1, 1))).sum(-1).max()
@@ -168,6 +195,9 @@ class FamilySearch(Search):
     def model(self, values: Array) -> Model:
         return self.family._model(values)
 
+    def any_values(self) -> Array:
+        return self.start
+
     def _model_at(self, point: Array, problem: int) -> Model:
         model = self.family._one_model(self.space.values(point, self.units[problem]))
         return model._part(slice(problem, problem + 1), slice(None)) if self.each and model._layout.series else model
@@ -176,7 +206,7 @@ class FamilySearch(Search):
         y, u = self.data.unlabelled(), self.u
         if self.each:
             y = Data(self.data.padded_series(problem)[None], 1, offsets=(problem, 0))
-            u = None if self.inputs is None else self.inputs.padded_series(problem)
+            u = None if u is None else u.padded_series(problem)
         loglikes, gradients = stack_gradients(Problem(self._model_at(point, problem), y, u), "auto", self.threads)
         slopes = np.zeros(len(point))
         for i, step in enumerate(DIFFERENCE * np.eye(len(point))):
@@ -195,7 +225,13 @@ class FamilySearch(Search):
                 if isinstance(error, BuildError) and not isinstance(error.__cause__, ValueError | ArithmeticError):
                     raise
                 self.last_error = str(error)
-        return values, gradients
+        return sound_only(values, gradients)
+
+
+def sound_only(values: Array, gradients: Array) -> tuple[Array, Array]:
+    """A point at which anything is not finite has no likelihood."""
+    sound = np.isfinite(values + gradients.sum(1))
+    return np.where(sound, values, -np.inf), np.where(sound[:, None], gradients, 0)
 
 
 def unfit_data(data: Data, each: bool, flat: int, free: int) -> dict[int, str]:
@@ -209,10 +245,10 @@ def unfit_data(data: Data, each: bool, flat: int, free: int) -> dict[int, str]:
     varies = (np.fmax.reduce(cells, 1, initial=-np.inf) > np.fmin.reduce(cells, 1, initial=np.inf)).sum(1)
     counts = np.array([seen, (seen - flat).clip(0), varies])
     seen, spare, varies = counts if each else counts.sum(1, keepdims=True)
-    for i in np.flatnonzero(spare < free):
+    for i in np.flatnonzero((varies == 0) & (seen > cells.shape[2]) & (seen > flat)) if free else ():
+        failures.setdefault(int(i), CONSTANT)
+    for i in np.flatnonzero((spare < free) | (varies == 0) & (free > 0)):
         failures.setdefault(
             int(i), f"y has {seen[i]} observations, too few for {flat} flat states and {free} parameters"
         )
-    for i in np.flatnonzero(varies == 0) if free else ():
-        failures.setdefault(int(i), "y is constant, so it says nothing of the noise")
     return failures

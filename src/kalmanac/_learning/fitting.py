@@ -7,17 +7,19 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, whole_number
-from .._warnings import ConvergenceWarning, warn
-from .family import Fittable, Search
-from .optimise import Ascent, curvatures, maximise, probe
-from .parameters import TINY_STEP
+from .._warnings import AccuracyWarning, ConvergenceWarning, muted, warn
+from .family import CONSTANT, Fittable, Search
+from .nesting import rise_above
+from .optimise import Ascent, maximise, probe
 from .progress import reporter
-from .result import Fit, standard_errors
+from .result import Fit
 
 # What a further step may promise, in log-likelihood, at a point that counts as the top.
 CONVERGED = 1e-4
 # Where, in its coordinate, a variance is near enough to zero to try zero itself.
 NEAR_ZERO = 0.1
+# A summit with this variance in some coordinate may be a ridge.
+BLUNT = 100
 
 
 def _settle_on_zeros(search: Search, best: Ascent) -> None:
@@ -35,9 +37,7 @@ def _stderr(search: Search, best: Ascent) -> dict[str, Any]:
     k = search.space.size
     errors = np.full((search.count, k), np.nan)
     if k and len(best.points):
-        information = curvatures(search.evaluate, best.points, best.problems)
-        jacobians = search.values(best.points[:, None] + 1j * TINY_STEP * np.eye(k), best.problems).imag / TINY_STEP
-        errors[best.problems] = standard_errors(information, jacobians, search.space.at_edge(best.points))
+        errors[best.problems] = search.errors(best)
     named = search.space.named(errors if search.each else errors[0])
     return named | {name: 0 * value for name, value in _fixed(search).items()}
 
@@ -53,7 +53,7 @@ def _climb(search: Search, tol: float, max_iter: int, report: Callable[[float], 
     points, problems = search.starts()
     usable = ~np.isin(problems, list(search.failures))
     starts = Ascent(points[usable], problems[usable], *search.evaluate(points[usable], problems[usable]))
-    starts = starts.take(np.flatnonzero(np.isfinite(starts.values)))
+    starts = starts.where_finite()
     for problem in np.setdiff1d(np.arange(search.count), starts.problems):
         search.failures.setdefault(int(problem), f"there is no likelihood at the start: {search.last_error}")
     if not search.space.size or not len(starts.points):
@@ -66,6 +66,8 @@ def _climb(search: Search, tol: float, max_iter: int, report: Callable[[float], 
         restart = Ascent(points, best.problems[rows], *search.evaluate(points, best.problems[rows]))
         better, promise[rows] = maximise(search.evaluate, restart, tol, max_iter, lambda done: None)
         best.put(rows, better)
+    if max_iter and (nested := search.nested(best)):
+        rise_above(search, nested, best, promise, tol, max_iter)
     _settle_on_zeros(search, best)
     return best, promise
 
@@ -73,15 +75,16 @@ def _climb(search: Search, tol: float, max_iter: int, report: Callable[[float], 
 def _explain(search: Search, best: Ascent, promise: Array, max_iter: int, tol: float) -> Array:
     """Why each problem did not converge, or an empty string."""
     messages = np.full(search.count, "", object)
-    for problem, left in zip(
-        best.problems[promise > max(tol, CONVERGED)], promise[promise > max(tol, CONVERGED)], strict=True
-    ):
+    rising = ~(promise <= max(tol, CONVERGED))
+    for problem, left in zip(best.problems[rising], promise[rising], strict=True):
         messages[problem] = (
             f"the log-likelihood was still rising (by about {left:.2g}) when the search ran out of its "
             f"max_iter={max_iter} iterations or found no step that helps"
         )
     for problem in best.problems[search.fits_exactly(best.points, best.problems)]:
         messages[problem] = "the model fits y exactly, so the likelihood grows without bound as the variances shrink"
+    for problem, reason in search.flags.items():
+        messages[problem] = "; ".join(filter(None, (messages[problem], reason)))
     for problem, reason in search.failures.items():
         messages[problem] = reason
     return messages
@@ -124,6 +127,8 @@ def fit(
     -----
     ConvergenceWarning
         With the reason, if it did not converge.
+    IdentificationWarning
+        If the data do not determine some states or parameters.
     """
     if not isinstance(family, Fittable):
         raise TypeError(
@@ -136,9 +141,9 @@ def fit(
     if search.data.count == 0:
         raise ValueError("y has no series")
     if each or not search.failures:
-        with np.errstate(all="ignore"):  # a trial point may be absurd; it then has no likelihood
+        with np.errstate(all="ignore"), muted(AccuracyWarning):  # a trial point may be absurd
             best, promise = _climb(search, tol, max_iter, reporter(progress, "fit"))
-    if search.failures and (not each or len(search.failures) == search.count):
+    if len(search.failures) == search.count and not (each and CONSTANT in search.failures.values()):
         raise ValueError(
             ("no series can be fitted; the first: " if each else "") + search.failures[min(search.failures)]
         )
@@ -154,15 +159,24 @@ def fit(
         )
         warn(f"{which}: {messages[failed[0]]}", ConvergenceWarning)
     # A series with no fit borrows another's coefficients, so that the model serves all the rest.
-    model = search.model(np.where(np.isnan(values), values[best.problems[0]], values) if each else values[0])
-    return Fit(
+    spare = values[best.problems[0]] if len(best.problems) else search.any_values()
+    model = search.model(np.where(np.isnan(values), spare, values) if each else values[0])
+    edges = np.zeros(values.shape, bool)
+    edges[best.problems] = search.space.at_edge(best.points)
+    result = Fit(
         model=model,
         data=search.data,
-        u=u,
+        u=search.u,
         params=search.space.named(values if each else values[0]) | _fixed(search),
         stderr=partial(_stderr, search, best),
         free=search.space.size,
         loglike=loglike if each else float(loglike[0]),
         message=list(messages) if each else messages[0],
         parts=search.parts,
+        edges=search.space.named(edges if each else edges[0]),
     )
+    if search.may_hide_states:
+        result._warn_of_states()
+    if (best.spreads > BLUNT).any():
+        result._warn_of_errors(at_edges=False)
+    return result

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, check_choice
-from .._model.covariance import is_diagonal, may_be_singular, variances
+from .._model.covariance import SINGULAR, correlations, is_diagonal, may_be_singular, variances
 from .._model.model import Model
 from .._model.prior import Gaussian
 from .._model.shapes import AXES
+from .._warnings import IdentificationWarning, warn
 
 PRIOR = ("prior_mean", "prior_cov")
 SYMMETRIC = ("process_cov", "obs_cov", "prior_cov")
@@ -79,6 +80,23 @@ class Freedom:
 
     def joins_sides(self, model: Model) -> bool:
         return "cross_cov" in self.masks or "cross_cov" in model._layout.stacks
+
+
+def warn_of_frozen(model: Model, freedom: Freedom) -> None:
+    """EM regresses each equation on the states. One that has no noise fits them exactly as it is, and so stays."""
+    frozen = []
+    for *means, noise in (*SIDES, PRIOR):
+        if not (names := [name for name in (*means, noise) if name in freedom.masks]):
+            continue
+        cov = value_of(model, noise)
+        sizes, axes = np.linalg.eigh(correlations(cov))
+        exact = (np.abs(axes[:, sizes < SINGULAR]) > 1e-6).any(1)
+        for name in names:
+            if rows := np.flatnonzero(exact & freedom.masks[name].reshape(len(cov), -1).any(1)).tolist():
+                frozen.append(f"rows {rows} of {name} freely, because {noise} is zero or singular there")
+    if frozen:
+        advice = "start from a positive definite one, fix those rows with structure=, or use ka.fit"
+        warn(f"em cannot move {'; nor '.join(frozen)}: {advice}", IdentificationWarning)
 
 
 def _check_constant(model: Model, learned: str, needed: Iterable[str]) -> None:

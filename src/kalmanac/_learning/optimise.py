@@ -1,7 +1,7 @@
 """Quasi-Newton ascent of many small problems at once, so that the core gets a whole batch in each call."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -24,9 +24,13 @@ class Ascent:
     problems: Array
     values: Array
     gradients: Array
+    spreads: Array = field(default_factory=lambda: np.zeros(0))  # after `maximise`: each summit's largest variance
 
     def take(self, rows: Array) -> "Ascent":
         return Ascent(self.points[rows], self.problems[rows], self.values[rows], self.gradients[rows])
+
+    def where_finite(self) -> "Ascent":
+        return self.take(np.isfinite(self.values))
 
     def put(self, rows: Array, other: "Ascent") -> None:
         self.points[rows], self.values[rows], self.gradients[rows] = other.points, other.values, other.gradients
@@ -48,6 +52,27 @@ def curvatures(objective: Objective, points: Array, problems: Array, gradients: 
     return np.nan_to_num(slopes + slopes.swapaxes(1, 2), posinf=0, neginf=0) / 2
 
 
+def standard_errors(information: Array, jacobians: Array, at_edge: Array, held: Array | None = None) -> Array:
+    """From the curvature (B, k, k) in some coordinates, and the values' derivatives (B, coordinates, values).
+
+    NaN for a value at the edge of its range, and for one that moves along a direction with no curvature.
+    `held` marks the former, where the values are not one for each coordinate.
+    """
+    inside = ~at_edge[..., None] & ~at_edge[:, None]
+    information = np.where(inside, information, np.eye(at_edge.shape[1]))
+    scale = np.sqrt(np.abs(np.diagonal(information, axis1=1, axis2=2)))
+    scale[scale == 0] = 1
+    sizes, axes = np.linalg.eigh(information / scale[..., None] / scale[:, None])
+    shares = (axes.swapaxes(1, 2) @ (jacobians * ~at_edge[..., None] / scale[..., None])) ** 2
+    flat = (sizes < 1e-7)[..., None]
+    variances = (shares / np.where(flat, np.inf, sizes[..., None])).sum(1)
+    return np.where(
+        (at_edge if held is None else held) | ((shares * flat).sum(1) > 1e-6 * shares.sum(1)),
+        np.nan,
+        np.sqrt(variances),
+    )
+
+
 def _first_steps(objective: Objective, at: Ascent, least: float) -> tuple[Array, Array]:
     """Inverse curvatures that are positive definite, and a way off any saddle."""
     sizes, axes = np.linalg.eigh(curvatures(objective, at.points, at.problems, at.gradients))
@@ -66,11 +91,8 @@ def _updated(inverse: Array, step: Array, change: Array) -> Array:
     moved = inverse @ change[..., None]
     mixed = moved * step[:, None]
     weight = 1 + (change[:, None] @ moved) / along
-    return np.where(
-        concave,
-        inverse + (weight * step[..., None] * step[:, None] - mixed - mixed.swapaxes(1, 2)) / along,
-        2 * inverse,
-    )
+    update = (weight * step[..., None] * step[:, None] - mixed - mixed.swapaxes(1, 2)) / along
+    return np.where(concave & np.isfinite(update).all((1, 2), keepdims=True), inverse + update, 2 * inverse)
 
 
 def _newton(inverse: Array, gradients: Array) -> tuple[Array, Array]:
@@ -160,6 +182,7 @@ def maximise(
     inverse = ascend(objective, starts, rough, most_steps, lambda done: report(0.8 * done))
     best = starts if alone else best_of_each(starts)
     steps, promise = np.zeros(best.points.shape), np.zeros(len(best.points))
+    best.spreads = np.zeros(len(best.points))
     rows: Array = np.arange(len(best.points))
     if alone:
         steps, promise = _newton(inverse, best.gradients)
@@ -168,9 +191,9 @@ def maximise(
         if not len(rows):
             break
         part = best.take(rows)
-        steps[rows], promise[rows] = _newton(
-            ascend(objective, part, tolerance, most_steps, lambda _: None), part.gradients
-        )
+        inverse = ascend(objective, part, tolerance, most_steps, lambda _: None)
+        steps[rows], promise[rows] = _newton(inverse, part.gradients)
+        best.spreads[rows] = np.diagonal(inverse, axis1=1, axis2=2).max(1)
         gained = part.values - best.values[rows]
         best.put(rows, part)
         rows = rows[((gained > 0.02) | (promise[rows] > 1e-4)) & (gained > 0)]

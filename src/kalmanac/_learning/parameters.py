@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arrays import Array, as_numbers
+from .._arrays import Array, as_numbers, as_reals
 
 # How near the edge of stationarity or invertibility a value may come.
 INSIDE = 1 - 1e-8
@@ -227,7 +227,7 @@ class Space:
             raise ValueError(f"params lacks {', '.join(missing)}")
         parts = []
         for name, parameter in self.parameters.items():
-            value, shape = as_numbers(name, params[name]).astype(float), parameter._shape
+            value, shape = as_reals(name, params[name]), parameter._shape
             value = value.reshape(shape) if value.ndim == 0 and shape == (1,) else value
             if value.shape[value.ndim - len(shape) :] != shape or value.ndim > len(shape) + 1:
                 raise ValueError(

@@ -1,42 +1,23 @@
 """What `fit` and `em` return."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, whole_number
+from .._arrays import Array, subscript, whole_number
 from .._inference import forward, smoothing
 from .._inference.columns import check_columns, columns_of
 from .._inference.data import Data, read_data
-from .._inference.dates import check_dates
 from .._inference.estimate import Estimate, Origin
+from .._inference.labels import check_future_dates
 from .._model.model import Model
 from .._model.shapes import counted
+from .._warnings import AccuracyWarning, IdentificationWarning, muted, warn
 from .diagnostics import Diagnostics, diagnose
-from .family import Part
-
-
-def standard_errors(information: Array, jacobians: Array, at_edge: Array, held: Array | None = None) -> Array:
-    """From the curvature (B, k, k) in some coordinates, and the values' derivatives (B, coordinates, values).
-
-    NaN for a value at the edge of its range, and for one that moves along a direction with no curvature.
-    `held` marks the former, where the values are not one for each coordinate.
-    """
-    inside = ~at_edge[..., None] & ~at_edge[:, None]
-    information = np.where(inside, information, np.eye(at_edge.shape[1]))
-    scale = np.sqrt(np.abs(np.diagonal(information, axis1=1, axis2=2)))
-    scale[scale == 0] = 1
-    sizes, axes = np.linalg.eigh(information / scale[..., None] / scale[:, None])
-    shares = (axes.swapaxes(1, 2) @ (jacobians * ~at_edge[..., None] / scale[..., None])) ** 2
-    flat = (sizes < 1e-7)[..., None]
-    variances = (shares / np.where(flat, np.inf, sizes[..., None])).sum(1)
-    return np.where(
-        (at_edge if held is None else held) | ((shares * flat).sum(1) > 1e-6 * shares.sum(1)),
-        np.nan,
-        np.sqrt(variances),
-    )
+from .family import CONSTANT, Part
+from .flat_states import best_coefficients, describe_undetermined, listed
 
 
 class Fit:
@@ -51,10 +32,12 @@ class Fit:
     loglike : float or ndarray, shape (N,)
         Where series share their parameters, the sum over them.
     message : str or list of str
-        Why it did not converge; empty if it did.
+        Why it did not converge, or lacks a coefficient; empty if all is well.
     history : ndarray or None
         From `em`: the log-likelihood before each iteration.
     """
+
+    _edges: dict[str, Any] | None = None  # True for each parameter at the edge of its range, where that is known
 
     def __init__(
         self,
@@ -70,21 +53,70 @@ class Fit:
         parts: tuple[Part, ...] = (),
         history: Array | None = None,
         observations: int | None = None,
+        edges: dict[str, Any] | None = None,
     ) -> None:
         self.params, self.loglike, self.message, self.history = params, loglike, message, history
         self._data, self._stderr, self._free, self._parts = data, stderr, free, parts
         self._inputs = None if u is None else read_data(u, model._inputs, "u", "input")
         self.model = model._with_columns(columns_of(data, self._inputs, with_series=np.ndim(loglike) > 0))
         self._observations = observations  # given where the data are not at hand
+        self._edges = edges
 
     @property
     def stderr(self) -> dict[str, Any]:
         """Standard errors from the observed information, computed when first asked for. They are 0 for a fixed
-        parameter, and NaN for one at the edge of its range or that the data do not determine."""
+        parameter. One at the edge of its range, or that the data do not determine, is NaN, and a warning says so."""
+        self._warn_of_errors(at_edges=True)
+        return self._errors
+
+    @property
+    def _errors(self) -> dict[str, Any]:
         if callable(self._stderr):
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), muted(AccuracyWarning):
                 self._stderr = self._stderr()
         return self._stderr
+
+    def _lacking_errors(self, series: Any, at_edges: bool = True) -> list[str]:
+        """Why some standard errors are NaN; `series` is () unless each has its own."""
+        if self._observations is not None:
+            return ["a fit from a Dask array has no standard errors"]
+        if np.isnan(np.asarray(self.loglike)[series]):
+            return [f"it has no parameters: {self.message[series]}"] * at_edges
+        edge: list[object] = []
+        loose: list[object] = []
+        for name, errors in self._errors.items():
+            for place in map(tuple, np.argwhere(np.isnan(np.asarray(errors)[series]))):
+                at_edge = self._edges is not None and np.asarray(self._edges[name])[series][place]
+                (edge if at_edge else loose).append(name + subscript(place))
+        unsure = ", or they are at the edge of their range" * (self._edges is None)
+        return [f"{listed(edge)} ended at the edge of the range, so there is no standard error"] * (
+            at_edges and bool(edge)
+        ) + [f"y does not determine {listed(loose)}{unsure}, so there is no standard error"] * bool(loose)
+
+    def _warn_of_errors(self, at_edges: bool) -> None:
+        if not np.ndim(self.loglike):
+            _warn_of("", ["; ".join(self._lacking_errors((), at_edges))])
+            return
+        lacking = np.any([np.isnan(own).reshape(len(own), -1).any(1) for own in self._errors.values()], axis=0)
+        texts = ["; ".join(self._lacking_errors(i, at_edges)) if own else "" for i, own in enumerate(np.ravel(lacking))]
+        _warn_of("", texts)
+
+    @cached_property
+    def _unknown_states(self) -> list[str]:
+        """For each series, which states its data leave unknown."""
+        if not self._parts or "prior_flat" not in self.model._layout.stacks:
+            return [""] * (self._data.count or 1)
+        texts = describe_undetermined(self.model, self._usable_data(), self._parts)
+        return ["" if failed else text for text, failed in zip(texts, self._failed, strict=True)]
+
+    def _warn_of_states(self) -> None:
+        flagged = self.message if np.ndim(self.loglike) else [self.message] * len(self._unknown_states)
+        _warn_of("", ["" if said else text for text, said in zip(self._unknown_states, flagged, strict=True)])
+
+    @property
+    def _failed(self) -> Array:
+        """(N,) the series that could not be fitted."""
+        return np.broadcast_to(np.isnan(self.loglike), self._data.count or 1)
 
     @property
     def converged(self) -> bool | Array:
@@ -101,23 +133,47 @@ class Fit:
 
     @property
     def aic(self) -> float | Array:
-        """-2 loglike + 2 k, for k free parameters. Flat states do not count, so compare only models with the same."""
-        return 2 * self._free - 2 * self.loglike
+        """-2 loglike + 2 k, for k free parameters. A regression coefficient is one of them, and takes its best value.
+        Other flat states do not count, so compare only models that have the same."""
+        count, loglike = self._profile
+        return 2 * count - 2 * loglike
+
+    @cached_property
+    def _profile(self) -> tuple[Any, Any]:
+        """The number of parameters and the log-likelihood, with the regression coefficients among them."""
+        if all(part.regressors is None for part in self._parts):
+            return self._free, self.loglike
+        counts, gains = best_coefficients(self.model, self._usable_data(), self._parts)
+        if np.ndim(self.loglike):
+            return self._free + counts, self.loglike + gains
+        return self._free + int(counts.sum()), self.loglike + float(gains.sum())
 
     @property
     def bic(self) -> float | Array:
-        """-2 loglike + k log(nobs)."""
-        return self._free * np.log(np.maximum(self.nobs, 1)) - 2 * self.loglike
+        """-2 loglike + k log(nobs), with both as for `aic`."""
+        count, loglike = self._profile
+        return count * np.log(np.maximum(self.nobs, 1)) - 2 * loglike
 
     def _own_data(self) -> Data:
         if self._observations is not None:
             raise ValueError("this fit was made from a Dask array and does not hold its data: use fit.model with them")
         return self._data
 
-    def _without_failures(self, estimate: Estimate) -> Estimate:
-        if np.ndim(self.loglike) and (failed := np.isnan(self.loglike)).any():
-            estimate.mean[failed] = np.nan
-            estimate.cov = np.where(failed[:, None, None, None], np.nan, np.asarray(estimate.cov))
+    def _explained(self, estimate: Estimate, what: str) -> Estimate:
+        """With NaN for the series that could not be fitted, unless the answer is plain, and a reason for any NaN."""
+        if self._failed.any():
+            estimate.mean[self._failed] = np.nan
+            estimate.cov = np.where(self._failed[:, None, None, None], np.nan, np.asarray(estimate.cov))
+            for i in np.flatnonzero(self._failed) if estimate._origin.target in ("observation", "signal") else ():
+                if self.message[i] == CONSTANT:
+                    estimate.mean[i], estimate.cov[i] = np.fmax.reduce(self._data.series(int(i))), 0
+        lacking: Any = np.isnan(estimate.mean).reshape(len(self._failed), -1).any(1)
+        if lacking.any():
+            other = "it depends on a flat state that y does not determine, or on a regressor that is NaN"
+            reasons = [
+                self.message[i] if self._failed[i] else own or other for i, own in enumerate(self._unknown_states)
+            ]
+            _warn_of(f"{what} NaN: ", [reason if own else "" for reason, own in zip(reasons, lacking, strict=True)])
         return estimate
 
     def _usable_data(self) -> Data:
@@ -149,7 +205,7 @@ class Fit:
         data, steps = self._usable_data(), whole_number("steps", steps)
         if self._inputs is not None and u is not None:
             future = read_data(u, self.model._inputs, "u", "input")
-            check_dates(future.index, False, "u")
+            check_future_dates(data.index, future.index, "u")
             check_columns(columns_of(data, self._inputs), columns_of(data, future))
             count = self._inputs.count or future.count
             past = np.pad(
@@ -159,7 +215,9 @@ class Fit:
                 np.concatenate([np.broadcast_to(a, (count or 1, *a.shape[1:])) for a in (past, future.padded())], 1),
                 count,
             )
-        return self._without_failures(forward.forecast(self._extended(steps, regressors), data, steps, u=u, of=of))
+        return self._explained(
+            forward.forecast(self._extended(steps, regressors), data, steps, u=u, of=of), "the forecast has"
+        )
 
     def _extended(self, steps: int, given: Any) -> Model:
         regressions = [part for part in self._parts if part.regressors is not None]
@@ -172,7 +230,7 @@ class Fit:
         if not regressions:
             return self.model
         past, length = self.model.observation, self._data.steps
-        futures = [_future_of(part, given.get(part.name), length, steps) for part in regressions]
+        futures = [_future_of(part, given.get(part.name), self._data, steps) for part in regressions]
         leading = np.broadcast_shapes(past.shape[:-3], *(future.shape[:-2] for future in futures))
         rows = np.empty((*leading, length + steps, *past.shape[-2:]))
         rows[..., :length, :, :], rows[..., length:, :, :] = past, past[..., :1, :, :]
@@ -217,7 +275,7 @@ class Fit:
         shares = Estimate(
             found.mean[..., 1:], found.cov[..., 1:, 1:], None, found.loglike, Origin(model, labelled, "components", 0)
         )
-        return self._without_failures(shares)
+        return self._explained(shares, "the components have")
 
     def _owner_of_mean(self) -> str | None:
         return next((part.name for part in self._parts if part.has_mean), None)
@@ -234,7 +292,8 @@ class Fit:
         -------
         Diagnostics
         """
-        errors = forward.innovations(self.model, self._usable_data(), u=self._inputs, cov=None)
+        with muted(AccuracyWarning):  # the first predictions may hang on rounding, but they are not wanted
+            errors = forward.innovations(self.model, self._usable_data(), u=self._inputs, cov=None).standardized
         return diagnose(errors, lags, max(0, self._free - 1) if self._parts else 0)
 
     def summary(self, series: int | None = None) -> str:
@@ -255,19 +314,27 @@ class Fit:
 
     def __getstate__(self) -> dict[str, Any]:
         # Computing them later would need the family, whose function may not pickle.
-        return self.__dict__ | ({"_stderr": self.stderr} if isinstance(self._stderr, partial) else {})
+        return self.__dict__ | ({"_stderr": self._errors} if isinstance(self._stderr, partial) else {})
 
     def __repr__(self) -> str:
         state = "converged" if np.all(self.converged) else "not converged"
         return f"<Fit of {counted(self._free, 'parameter')}, log-likelihood {np.nansum(self.loglike):.6g}, {state}>"
 
 
-def _future_of(part: Part, given: Any, length: int, steps: int) -> Array:
-    known = np.asarray(part.regressors)
+def _warn_of(what: str, texts: list[str]) -> None:
+    """From a text for each series, which is empty where all is well."""
+    if some := [i for i, text in enumerate(texts) if text]:
+        which = f"in {len(some)} of {len(texts)} series, such as series {some[0]}, " if len(texts) > 1 else ""
+        warn(which + what + texts[some[0]], IdentificationWarning)
+
+
+def _future_of(part: Part, given: Any, data: Data, steps: int) -> Array:
+    known, length = np.asarray(part.regressors), data.steps
     if given is None:
         if known.shape[-2] < length + steps:
             raise ValueError(
-                f"a forecast needs {steps} future rows of the regressors of {part.name!r}: pass regressors="
+                f"a forecast needs {steps} future rows of the regressors of {part.name!r}, on the dates that follow "
+                "y's: pass regressors="
             )
         return known[..., length : length + steps, :]
     if part.columns is not None and getattr(given, "columns", None) is not None:
@@ -276,7 +343,7 @@ def _future_of(part: Part, given: Any, length: int, steps: int) -> Array:
             raise ValueError(f"regressors lacks the columns {missing}")
         given = given[[by_name[name] for name in part.columns]]
     future = read_data(given, known.shape[-1], "regressors", "regressor")
-    check_dates(future.index, False, "regressors")
+    check_future_dates(data.index, future.index, "regressors")
     if future.steps != steps:
         raise ValueError(
             f"regressors has {counted(future.steps, 'row')}, but the forecast has {counted(steps, 'step')}"

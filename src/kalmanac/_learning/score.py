@@ -6,8 +6,8 @@ import numpy as np
 
 from .._arrays import Array
 from .._inference.dispatch import verb
-from .._inference.memory import allocate
 from .._inference.problem import Problem
+from .._memory import allocate
 from .._model.anchor import with_anchored_prior
 from .._model.covariance import adjoint, variances
 from .._model.model import Model

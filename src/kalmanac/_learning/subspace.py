@@ -82,7 +82,7 @@ def subspace(y: Any, states: int, *, horizon: int | None = None) -> Model:
     lengths, least = data.lengths, -(-n // p)
     usual = min(2 * least + 2 + 8 // p, int(lengths.sum()) // (8 * p), (int(lengths.max(initial=0)) - 1) // 3)
     horizon = max(least, usual) if horizon is None else whole_number("horizon", horizon, least)
-    if (lengths - 2 * horizon).clip(0).sum() < 2 * n + 2:
+    if horizon > data.steps or (lengths - 2 * horizon).clip(0).sum() < 2 * n + 2:
         raise ValueError(f"y is too short for {n} states: a series needs {2 * horizon + 2 * n + 2} steps")
     varies = np.fmax.reduce(cells) > np.fmin.reduce(cells)
     if not varies.all():

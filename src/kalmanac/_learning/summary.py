@@ -57,7 +57,7 @@ def summarise(fit: "Fit", series: int | None) -> str:
     def own(value: Any) -> Any:
         return value[series] if each else value
 
-    pairs = zip(_entries(fit.params, each), _entries(fit.stderr, each), strict=True)
+    pairs = zip(_entries(fit.params, each), _entries(fit._errors, each), strict=True)
     rows = [
         (name, own(value)[()], "fixed" if own(error) == 0 else "n/a" if np.isnan(own(error)) else own(error)[()])
         for (name, value), (_, error) in pairs
@@ -67,6 +67,8 @@ def summarise(fit: "Fit", series: int | None) -> str:
         f"log-likelihood {own(fit.loglike):.4f}   AIC {own(fit.aic):.3f}   BIC {own(fit.bic):.3f}",
         "",
         *_table(("", "estimate", "std. error"), rows),
+        *fit._lacking_errors(series if each else ()),
+        *filter(None, [fit._unknown_states[series or 0]]),
     ]
     if (
         fit._observations is None

@@ -9,11 +9,11 @@ import numpy as np
 
 from .._arrays import Array, as_numbers, check_choice
 from .._core._native import Recursion
+from .._model.anchor import with_anchored_prior
 from .._model.layout import Layout
 from .._model.model import Model
 from .._streaming.recursion import ENDLESS, check_real, split_report
 from .._warnings import warn
-from .score import with_anchored_prior
 
 SIDES = ("process_cov", "obs_cov")
 

@@ -54,6 +54,15 @@ def clipped(cov: Array) -> Array:
     return cov if is_definite(cov) else (root := root_of(cov)) @ root.T
 
 
+def semidefinite(cov: Array) -> Array:
+    """A stack that was computed, without what rounding has left below zero."""
+    return (
+        cov
+        if is_diagonal(cov) or _exceeds(correlations(cov), -TOLERANCE / 2)
+        else (root := root_of(cov)) @ adjoint(root)
+    )
+
+
 def checked_covariance(name: str, cov: Array, tolerance: float = TOLERANCE, leading: int | None = None) -> Array:
     """The stack made exactly symmetric. An error names an entry by its last `leading` indices."""
 

@@ -26,7 +26,7 @@ class Hole(NamedTuple):
         return self.coefficient in STATE_SIDE
 
 
-def _patched(name: str, stack: Array, bad: Any) -> tuple[Array, Array]:
+def patched(name: str, stack: Array, bad: Any) -> tuple[Array, Array]:
     """The stack with harmless values for each cell or step that has a `bad` entry, and the mask of those."""
     if name == "obs_cov":
         mask = np.diagonal(bad, axis1=2, axis2=3)
@@ -92,7 +92,7 @@ class Layout:
             if stack.shape[:2] == (1, 1) or (name in STATE_SIDE and stack.shape[1] == 1):
                 place = first_true(~np.isfinite(array))
                 raise ValueError(f"{name}{subscript(place)} is {array[place]}: coefficients must be finite")
-            stack, mask = _patched(name, stack, ~finite)
+            stack, mask = patched(name, stack, ~finite)
             self.holes.append(Hole(name, name, mask))
         if name in ("cross_cov", "state_offset", "obs_offset") and not stack.any():
             return

@@ -54,11 +54,11 @@ class Container:
         self._archive, self._size = archive, size
         self.names = {name.removesuffix(".npy") for name in archive.namelist()}
 
-    def read(self, name: str, most_bytes: float = math.inf) -> Array:
+    def read(self, name: str) -> Array:
         if name not in self.names:
             raise ValueError(f"it has no array {name!r}")
         entry = self._archive.getinfo(f"{name}.npy")
-        if entry.compress_type != zipfile.ZIP_STORED or entry.file_size > min(self._size, most_bytes):
+        if entry.compress_type != zipfile.ZIP_STORED or entry.file_size > self._size:
             raise ValueError(f"its array {name!r} is compressed or too large: it claims {entry.file_size:,} bytes")
         with self._archive.open(entry) as member:
             if np.lib.format.read_magic(member) != (1, 0):

@@ -17,12 +17,11 @@ from .fits import describe_fit, read_fit
 from .models import describe_model, read_model
 from .values import KINDS, describe_value, kind_of, read_value
 
-VERSION = 1
+VERSION = 2
 HEADER = "kalmanac"
-MOST_HEADER_BYTES = 1 << 24
 # What the layers below raise on a file that is not as it was written.
 DAMAGE = (
-    ValueError, LookupError, TypeError, AttributeError, OverflowError, EOFError, RuntimeError, SyntaxError, OSError,
+    ValueError, LookupError, TypeError, AttributeError, ArithmeticError, EOFError, RuntimeError, SyntaxError, OSError,
     zipfile.BadZipFile, tokenize.TokenError,
 )  # fmt: skip
 
@@ -88,7 +87,7 @@ def load(path: str | os.PathLike[str]) -> Any:
             file = Container(zipfile.ZipFile(raw), os.fstat(raw.fileno()).st_size)
             if HEADER not in file.names:
                 problem = "is not a kalmanac file"
-            header = json.loads(file.read(HEADER, MOST_HEADER_BYTES).tobytes())
+            header = json.loads(file.read(HEADER).tobytes())
             kinds = ("model", "stream", "fit", "other fit", *KINDS)
             if whole_number("its version", header["version"], 1) > VERSION or header["kind"] not in kinds:
                 problem = "was written by a newer kalmanac"

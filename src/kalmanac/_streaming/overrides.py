@@ -6,10 +6,13 @@ import numpy as np
 
 from .._arrays import Array, as_numbers, first_true, subscript
 from .._core._native import Coefficients
+from .._inference.holes import input_holes
 from .._model.circular import real_stack
 from .._model.covariance import checked_covariance
-from .._model.layout import Layout
+from .._model.layout import Layout, patched
 from .._model.shapes import AXES, as_stack, counted, read_coefficient
+
+LEADING_IN = ("transition", "process_cov", "state_offset")
 
 
 def read_overrides(layout: Layout, given: dict[str, Any]) -> tuple[dict[str, Array], int]:
@@ -33,7 +36,29 @@ def for_one_row(name: str, array: Array) -> Array:
     return np.expand_dims(array, 1) if array.ndim == len(AXES[name]) + 1 else array
 
 
-def to_core(layout: Layout, arrays: dict[str, Array], cells: Array, series: int, is_complex: bool) -> Coefficients:
+def _uses(name: str, cells: Array, first: int) -> Array:
+    """Where rows (N, T, p) from step `first` on use a coefficient. Nothing leads into step 0."""
+    if name in LEADING_IN:
+        return (first + np.arange(cells.shape[1]) > 0)[:, None]
+    return np.array(True) if name == "state_input" else ~np.isnan(cells)
+
+
+def usable_inputs(layout: Layout, inputs: Array, cells: Array, first: int, own: dict[str, Array]) -> Array:
+    """The inputs (N, T, k), with zeros for NaN that no seen cell and no move uses."""
+    if (finite := np.isfinite(inputs)).all():
+        return inputs
+    layout = layout.with_stacks({name: as_stack(array, 2) for name, array in own.items() if name.endswith("input")})
+    used = cells.shape[2] != layout.outputs or any(
+        (hole.mask & _uses(hole.coefficient, cells, first)).any() for hole in input_holes(layout, ~finite)
+    )
+    if used:
+        raise ValueError(f"u is NaN or infinite where the rows from step {first} on use it")
+    return np.where(finite, inputs, 0)
+
+
+def to_core(
+    layout: Layout, arrays: dict[str, Array], cells: Array, first: int, series: int, is_complex: bool
+) -> Coefficients:
     """Check the arrays against the rows (series or 1, steps, p) that they come with."""
     stacks = {}
     for name, array in arrays.items():
@@ -43,12 +68,11 @@ def to_core(layout: Layout, arrays: dict[str, Array], cells: Array, series: int,
             raise ValueError(
                 f"{name} is for {len(stack)} series of {counted(stack.shape[1], 'row')}, but there are {has}"
             )
-        if name in ("observation", "obs_offset", "obs_input") and not np.isfinite(stack).all():
-            missing = np.isnan(cells)
-            stack = np.where(missing if stack.ndim == 3 else missing[..., None], 0, stack)
-        if not np.isfinite(stack).all():
-            place = first_true(~np.isfinite(array))
-            raise ValueError(f"{name}{subscript(place)} is {array[place]}: coefficients must be finite")
+        if not (finite := np.isfinite(stack)).all():
+            stack, mask = patched(name, stack, ~finite)
+            if (mask & _uses(name, cells, first)).any():
+                place = first_true(~np.isfinite(array))
+                raise ValueError(f"{name}{subscript(place)} is {array[place]}: coefficients must be finite where used")
         if name in ("process_cov", "obs_cov"):
             stack = checked_covariance(name, as_numbers(name, stack) + 0.0, leading=array.ndim - 2)
         stacks[name] = real_stack(name, stack) if is_complex else np.ascontiguousarray(stack, float)

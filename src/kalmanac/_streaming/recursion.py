@@ -1,6 +1,5 @@
 """Feeding the core's other recursions: whole series, or rows as they come."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -15,6 +14,7 @@ from .._inference.data import Data, read_data
 from .._inference.problem import Problem, wants_inputs
 from .._model.model import Columns, Model
 from .._model.shapes import STATE_SIDE
+from .._warnings import muted
 from .blocks import Calendar
 
 ENDLESS = 1 << 53
@@ -113,7 +113,7 @@ class RowStream(Recursion):
 def resume(
     maker: Callable[..., Any], arguments: dict[str, Any], memory: Array | None, columns: Columns | None = None
 ) -> Any:
-    with warnings.catch_warnings(action="ignore"):  # they were given when it was first made
+    with muted(Warning):  # they were given when it was first made
         made = maker(**arguments)
     if memory is not None:
         if memory.ndim != 1:

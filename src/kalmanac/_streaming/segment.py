@@ -103,4 +103,6 @@ def segment(model: Model, y: Any, *, u: Any = None, precision: str = "auto", thr
     lengths = [*model._layout.lengths.values(), *([] if problem.inputs is None else [problem.inputs.shape[1]])]
     leads_on = all(length == problem.steps for length in lengths)
     leads_on &= not any(hole.state_side and hole.mask[:, -1].any() for hole in problem.holes)
-    return Segment(with_anchored_prior(model)._prior_alone(), state, problem.count, problem.steps, problem.is_complex, leads_on)
+    return Segment(
+        with_anchored_prior(model)._prior_alone(), state, problem.count, problem.steps, problem.is_complex, leads_on
+    )

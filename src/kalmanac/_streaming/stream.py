@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._arrays import Array, as_numbers, check_choice, whole_number
-from .._core._native import PRECISIONS, StreamCore
+from .._core._native import PRECISIONS, StreamCore, state_size
 from .._inference import forward
 from .._inference.columns import as_columns, check_columns, columns_of, row_labels
 from .._inference.data import Data, read_data
@@ -14,15 +14,15 @@ from .._inference.dates import has_equal_steps
 from .._inference.dispatch import OtherModel
 from .._inference.doubts import warn_of_doubt
 from .._inference.estimate import Estimate, Moments, Origin
-from .._inference.memory import allocate
 from .._inference.problem import Problem, wants_inputs
 from .._inference.solve import COV_CHOICES, as_complex, estimate
+from .._memory import allocate, check_room
 from .._model.circular import real_cells, real_vectors
 from .._model.covariance import variances
 from .._model.model import Model
 from .._model.shapes import STATE_SIDE, counted
 from .blocks import Calendar
-from .overrides import for_one_row, read_overrides, to_core
+from .overrides import for_one_row, read_overrides, to_core, usable_inputs
 
 
 class Stream(StreamCore):
@@ -78,6 +78,8 @@ class Stream(StreamCore):
     def _reopen(self, count: int | None, is_complex: bool) -> None:
         layout = self._model._layout
         coefficients = layout.circular if is_complex else layout.real
+        each = 2 * state_size(layout.states << is_complex) * (1 + self._lag)
+        check_room(f"a stream of {count or 1} series with lag {self._lag}", (count or 1) * each)
         direct = not is_complex and not layout.holes
         self._open(coefficients, count or 1, count is not None, self._lag, self._precision, direct)
         self._count, self._is_complex = count, is_complex
@@ -168,11 +170,8 @@ class Stream(StreamCore):
             raise ValueError(f"the rows are of {has}, but the stream runs {needs}")
         if data.count == 0:
             raise ValueError("the rows are of no series at all")
-        if inputs is not None:
-            if inputs.steps != steps or inputs.count not in (None, 1, data.count):
-                raise ValueError(f"u has shape {inputs.padded().shape}, but the rows have {data.padded().shape}")
-            if not np.isfinite(inputs.cells).all():
-                raise ValueError(f"u is NaN or infinite in the rows from step {first} on")
+        if inputs is not None and (inputs.steps != steps or inputs.count not in (None, 1, data.count)):
+            raise ValueError(f"u has shape {inputs.padded().shape}, but the rows have {data.padded().shape}")
         for hole in (hole for hole in layout.holes if hole.coefficient not in own):
             lead = hole.coefficient in STATE_SIDE
             used = hole.mask if hole.mask.shape[1] == 1 else hole.mask[:, max(0, first - lead) : first + steps - lead]
@@ -191,10 +190,11 @@ class Stream(StreamCore):
         if self.steps and is_complex != self._is_complex:
             raise ValueError("the stream began with real numbers, so it cannot take complex ones")
         series, n = data.count or 1, layout.states << is_complex
-        coefficients = to_core(layout, own, rows, series, is_complex) if own else None
+        coefficients = to_core(layout, own, rows, self.steps, series, is_complex) if own else None
         u = None
         if inputs is not None:
-            u = real_vectors(inputs.padded()) if is_complex else np.array(inputs.padded(), float, order="C")
+            u = usable_inputs(layout, inputs.padded(), rows, self.steps, own)
+            u = real_vectors(u) if is_complex else np.array(u, float, order="C")
         out: dict[str, Array] = {}
         if report:
             out = allocate({"mean": (series, data.steps, n), "cov": (series, data.steps, n, n)})

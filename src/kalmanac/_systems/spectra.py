@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from .._arrays import Array, as_numbers, whole_number
 from .._continuous.flow import Flow
+from .._memory import check_room
 from .._model.covariance import adjoint, root_of, variances
 from .._model.model import Model
 from .._model.prior import Gaussian
@@ -53,7 +54,8 @@ def autocovariance(model: AnyModel, lags: Any) -> Array:
         spans = _real_numbers("lags", lags)
         found = own.C @ Flow(own.A, 0 * own.Q).over(np.abs(spans))[0] @ (cov @ adjoint(own.C) + own.S)
         return np.where((spans < 0)[..., None, None], adjoint(found), found)
-    later = own.C @ powers_times(own.A, own.A @ cov @ adjoint(own.C) + own.S, whole_number("lags", lags))
+    check_room("the autocovariance", 2 * whole_number("lags", lags) * (own.n + own.p) * own.p, ": ask for fewer lags")
+    later = own.C @ powers_times(own.A, own.A @ cov @ adjoint(own.C) + own.S, lags)
     return np.concatenate([[own.C @ cov @ adjoint(own.C) + own.R], later])
 
 

@@ -1,6 +1,5 @@
 """The filter that a constant model settles into."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,10 +51,10 @@ def _riccati_solution(model: Model, scales: Array) -> Array | None:
     Q, R = model.process_cov / np.outer(scales, scales), model.obs_cov / np.outer(units, units)
     S = None if model.cross_cov is None else model.cross_cov / np.outer(scales, units)
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with np.errstate(all="ignore"):
             solution = solve_discrete_are(adjoint(A), adjoint(C), Q, R, s=S)
         values, vectors = np.linalg.eigh(solution)
-    except (np.linalg.LinAlgError, ValueError):
+    except (ValueError, Warning):
         return None
     root = scales[:, None] * vectors * np.sqrt(values.clip(0))
     return np.asarray(root @ adjoint(root))

@@ -6,18 +6,22 @@ ar as its first column, and then a shift. In the observer form a[0] is the diffe
 observation's, and it enters the next state by ar + ma.
 """
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, as_numbers, check_choice, whole_number
+from .._arrays import Array, as_reals, check_choice, whole_number
 from .._learning.parameters import Between, Parameter, Real, Stable
-from ._block import ONE, Block, Entry, Slot, Values, fixed_number, variance_slot
+from ._block import ONE, Block, Entry, Slot, Values, checked_size, fixed_number, variance_slot
 from ._sum import Components
 
 AUTOREGRESSIVE, MOVING_AVERAGE = Stable(1, Between(-1, 1)), Stable(-1, Between(-1, 1, reachable=True))
 RANDOM_STARTS = 14
+# A stationary variance this many times the noise's is mostly rounding, so a search does not go there.
+MOST_INFLATION = 1e13
+MOST_NESTED, MOST_DIFFERENCES = 80, 50
 
 
 def _multiplied(short: Array | None, seasonal: Array | None, period: int, sign: int, size: int, like: Array) -> Array:
@@ -34,10 +38,30 @@ def _multiplied(short: Array | None, seasonal: Array | None, period: int, sign: 
     return terms[..., :size]
 
 
+def _solved(systems: Array, right: Array) -> Array:
+    """NaN for those of a stack that are singular."""
+    try:
+        return np.linalg.solve(systems, right)
+    except np.linalg.LinAlgError:
+        singular = (np.linalg.slogdet(systems)[0] == 0)[..., None, None]
+        return np.where(singular, np.nan, np.linalg.solve(np.where(singular, np.eye(right.shape[-2]), systems), right))
+
+
+def _regress(values: Array, columns: list[tuple[Array, int]]) -> tuple[Array, Array]:
+    """On some series, each at a lag: the weights and the errors."""
+    design = np.zeros((len(columns), len(values)))
+    for row, (source, lag) in zip(design, columns, strict=True):
+        row[lag:] = source[: max(0, len(values) - lag)]
+    gram = design @ design.T
+    weights = _solved(gram + (1e-9 * gram.trace() + 1e-300) * np.eye(len(gram)), (design @ values)[:, None])[:, 0]
+    return weights, values - weights @ design
+
+
 class Arima(Block):
     def __init__(
         self, orders: dict[str, int], differences: Array, period: int, fixed: dict[str, Any], form: str
     ) -> None:
+        self.fixed, self.form = fixed, form
         self.is_innovation = form == "innovation"
         self.name, self.orders, self.differences, self.period = "arima", orders, differences, period
         self.slots = {
@@ -76,7 +100,10 @@ class Arima(Block):
         system = np.eye(size) - padded[..., 0, self.gaps]
         system[..., 1:] -= of_ar[..., :-1]
         system[..., :1] -= of_ar @ ar[..., None]
-        padded[..., 2, :size] = column = np.linalg.solve(system, of_shock @ shock[..., None])[..., 0]
+        column = _solved(system, of_shock @ shock[..., None])[..., 0]
+        if np.iscomplexobj(column):  # a step of the search
+            column = np.where((column[..., :1].real >= 0) & (column[..., :1].real < MOST_INFLATION), column, np.nan)
+        padded[..., 2, :size] = column
         half = of_ar @ (padded[..., 2, self.sums + 1] + column[..., :1, None] / 2 * of_ar)
         return half + half.swapaxes(-1, -2) + of_shock @ of_shock
 
@@ -98,21 +125,32 @@ class Arima(Block):
         if "mean" in values:
             yield "obs_offset", (ONE,), values["mean"]
 
-    def _regression_starts(self, series: Array) -> list[dict[str, Array]]:
-        """Hannan and Rissanen's, which regresses on past values and a long autoregression's errors; and a pure AR."""
+    def _differenced(self, series: Array) -> tuple[Array, Array]:
+        """The differences about their mean, with zeros for gaps, and the errors of a long autoregression on them."""
         values = np.convolve(series, self.differences, "valid") if len(series) > self.lags else series[:0]
         seen = np.isfinite(values)
         values = np.where(seen, values - values[seen].sum() / max(1, seen.sum()), 0)
+        return values, _regress(values, [(values, lag + 1) for lag in range(min(self.size + 12, len(values) // 4))])[1]
 
-        def regress(columns: list[tuple[Array, int]]) -> tuple[Array, Array]:
-            design = np.zeros((len(columns), len(values)))
-            for row, (source, lag) in zip(design, columns, strict=True):
-                row[lag:] = source[: max(0, len(values) - lag)]
-            gram = design @ design.T
-            weights = np.linalg.solve(gram + (1e-9 * gram.trace() + 1e-300) * np.eye(len(gram)), design @ values)
-            return weights, values - weights @ design
+    def nested(self) -> list[Block]:
+        if not self.orders["ma"] + self.orders["seasonal_ma"]:  # an autoregression has one summit
+            return []
+        choices = [range(order, -1, -1) if self.fixed[name] is None else [order] for name, order in self.orders.items()]
+        smaller = sorted(itertools.islice(itertools.product(*choices), 1, 10_000), key=sum, reverse=True)
+        every = (dict(zip(self.orders, orders, strict=True)) for orders in smaller[:MOST_NESTED] if sum(orders))
+        return [Arima(orders, self.differences, self.period, self.fixed, self.form) for orders in every]
 
-        errors = regress([(values, lag + 1) for lag in range(min(self.size + 12, len(values) // 4))])[1]
+    def is_plainly_needed(self, series: Array, values: Values, errors: Values) -> bool:
+        """It predicts the series as well as a long autoregression does, and its last terms are far from zero."""
+        if "arima_var" not in values:
+            return False
+        least = np.mean(self._differenced(series)[1] ** 2) * (1 + 3 * (self.size + 12) / len(series))
+        lasts = [abs(values[name][-1]) > 5 * errors[name][-1] for name in self.orders if name in values]
+        return bool(values["arima_var"][0] < least and all(lasts))
+
+    def _regression_starts(self, series: Array) -> list[dict[str, Array]]:
+        """Hannan and Rissanen's, which regresses on past values and a long autoregression's errors; and a pure AR."""
+        values, errors = self._differenced(series)
         starts = []
         for noise in (errors, 0 * errors):
             terms = [
@@ -120,7 +158,7 @@ class Arima(Block):
                 for name, order in self.orders.items()
                 for k in range(order)
             ]
-            weights = np.split(regress(terms)[0], np.cumsum([*self.orders.values()]))
+            weights = np.split(_regress(values, terms)[0], np.cumsum([*self.orders.values()]))
             starts.append(dict(zip(self.orders, weights, strict=False)))
         return starts
 
@@ -139,7 +177,7 @@ class Arima(Block):
 def _fixed_polynomial(name: str, value: Any, order: int, transform: Stable) -> Array | None:
     if value is None:
         return None
-    terms = np.atleast_1d(as_numbers(name, value)).astype(float)
+    terms = np.atleast_1d(as_reals(name, value))
     if terms.shape != (order,) or not np.isfinite(terms).all():
         raise ValueError(f"{name} must have {order} finite terms, as its order says, not {value!r}")
     transform.check(name, terms)
@@ -190,6 +228,10 @@ def arima(
     mean = bool(mean) if isinstance(mean, bool | np.bool_) else mean
     if mean is not False and d + big_d:
         raise ValueError("a differenced series has no mean; for a drift add regression(np.arange(len(y)))")
+    size = d + period * big_d + max(p + period * big_p, q + period * big_q)
+    checked_size(f"arima({order}, {seasonal})", size, "for a long season add seasonal(period, harmonics=...)")
+    if d + big_d > MOST_DIFFERENCES:
+        raise ValueError(f"{d + big_d} differences would leave nothing but rounding; the limit is {MOST_DIFFERENCES}")
     differences = np.ones(1)
     for lag in [1] * d + [period] * big_d:
         differences = np.convolve(differences, np.r_[1, np.zeros(lag - 1), -1])

@@ -1,16 +1,18 @@
 """Blocks side by side: their joint matrices, and the names that keep them apart."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
 from .._arrays import Array
 from .._learning.family import Part
 from .._learning.parameters import Space
+from .._model.covariance import semidefinite
 from .._model.model import Model
 from .._model.prior import Gaussian
 from .._model.shapes import AXES
-from ._block import Block, Entry, Slot
+from ._block import Block, Entry, Slot, checked_size
 
 
 def _renamed(key: str, block: Block, name: str) -> str:
@@ -25,6 +27,7 @@ def _renamed(key: str, block: Block, name: str) -> str:
 
 class Assembly:
     def __init__(self, blocks: tuple[tuple[Block, str | None], ...]) -> None:
+        self.blocks = blocks
         self.members: list[
             tuple[Block, int, dict[str, str]]
         ] = []  # each with its first state and its parameters' names
@@ -48,13 +51,20 @@ class Assembly:
                 regressors = block.observation if block.observation.ndim > 1 else None
                 parts.append(Part(name, first, len(self.labels), regressors, block.columns, "mean" in block.slots))
         self.parts, self.n = tuple(parts), max(1, len(self.labels))  # noise alone gets a state that does nothing
+        checked_size("the sum of these components", self.n, "use harmonics for long seasons")
         self.space = Space({name: slot.parameter for name, slot in self.slots.items() if slot.fixed is None})
         self.fixed = {name: slot.fixed for name, slot in self.slots.items() if slot.fixed is not None}
         self.has_fixed_noise = any(np.any(value) for name, value in self.fixed.items() if name.endswith("_var"))
-        self.transition, self.flat = np.zeros((self.n, self.n)), np.zeros(self.n)
+        self.flat = np.concatenate([*(block.flat for block, _ in blocks), np.zeros(self.n - len(self.labels))])
+
+    @cached_property
+    def transition(self) -> Array:
+        """Where no parameter enters."""
+        whole = np.zeros((self.n, self.n))
         for block, first, _ in self.members:
             own = slice(first, first + len(block.labels))
-            self.transition[own, own], self.flat[own] = block.transition, block.flat
+            whole[own, own] = block.transition
+        return whole
 
     def observation(self, steps: int | None = None) -> Array:
         """(series or 1, steps or 1, 1, n). Without `steps`, for as long as all the regressors last."""
@@ -102,10 +112,11 @@ class Assembly:
 
     def model(self, values: Array, steps: int | None = None) -> Model:
         vectors = np.atleast_2d(values)
-        for name, place in self.space.places.items():
-            self.slots[name].parameter._transform.check(name, vectors[:, place])
         stacks = self.stacks(list(self.entries(vectors)), len(vectors)) | {"observation": self.observation(steps)}
         prior_cov = stacks.pop("prior_cov")[:, 0]
+        if not np.isfinite(prior_cov).all():
+            raise ValueError("the autoregression is too near a unit root to be stationary: give it as a difference")
+        prior_cov = semidefinite(prior_cov)
         del stacks["prior_mean"]
         for name, stack in stacks.items():
             if len(stack) == 1 and (values.ndim == 1 or name in ("transition", "observation")):

@@ -15,6 +15,10 @@ Entry: TypeAlias = tuple[str, tuple[slice, ...], Array]
 # Each parameter has its entries on a last axis. They may be complex.
 Values: TypeAlias = dict[str, Array]
 
+# Beyond this one step of a flat start takes a minute.
+MOST_STATES = 5000
+# From this many steps on, a fit can be seen to need all of its terms.
+LONG = 1000
 ONE = slice(0, 1)
 VARIANCE = Parameter(Positive())
 
@@ -28,6 +32,12 @@ class Slot:
     # For a variance: in T steps it starts to show at about (its share of all the noise) = knee / T**power.
     knee: float = 10
     power: float = 2
+
+
+def checked_size(what: str, states: int, advice: str) -> int:
+    if states > MOST_STATES:
+        raise ValueError(f"{what} needs {states:,} states, and the limit is {MOST_STATES:,}: {advice}")
+    return states
 
 
 def variance_slot(name: str, fixed: Any, knee: float = 10, power: float = 2) -> Slot:
@@ -58,6 +68,14 @@ class Block(ABC):
     # How many starts its likelihood's local maxima call for, and whether a start's own likelihood tells its worth.
     ruggedness = 1
     needs_climbing = False
+
+    def nested(self) -> list["Block"]:
+        """Blocks whose parameters are the first entries of this one's, the rest being zero. The nearest come first."""
+        return []
+
+    def is_plainly_needed(self, series: Array, values: Values, errors: Values) -> bool:
+        """Whether no nested block could come near this fit of a long series, given the estimates' standard errors."""
+        return False
 
     @abstractmethod
     def entries(self, values: Values) -> Iterator[Entry]: ...

@@ -1,5 +1,6 @@
 """The likelihood of components, for a batch of parameters at a time and with no Model built on the way."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,21 @@ from .._core._native import Coefficients, Job
 from .._core.threads import run_shared, threads_for
 from .._inference.data import read_data
 from .._inference.dates import check_dates, check_same_dates
-from .._learning.family import Search, unfit_data
+from .._inference.labels import find_stray_date
+from .._learning.family import Nested, Part, Search, sound_only, unfit_data
+from .._learning.optimise import Ascent
 from .._learning.parameters import TINY_STEP, Real
 from .._learning.score import split_gradient, sum_shapes
 from .._model.covariance import variances
 from .._model.model import Model
 from ._assembly import Assembly
-from ._block import Entry
-from ._starts import choose_starts, rough_moments, variance_units
+from ._block import LONG, Block, Entry
+from ._starts import choose_starts, rough_moments, variance_units, work_of
 
 # Doubles in the matrices of one call to the core.
 MOST_DOUBLES = 1 << 22
+# Steps times states² of a series, summed over the nested models that are fitted too.
+NESTING_BUDGET = 4e6
 
 
 class ComponentSearch(Search):
@@ -29,7 +34,9 @@ class ComponentSearch(Search):
         if data.cells.dtype.kind == "c":
             raise ValueError("components model real data; for complex data write a Family")
         check_dates(data.index, steps_are_equal=True)
-        self.assembly, self.fixed, self.parts = assembly, assembly.fixed, assembly.parts
+        self.assembly, self.fixed = assembly, assembly.fixed
+        self.parts = tuple(map(self._up_to_stray_date, assembly.parts, (b for b, _, _ in assembly.members if b.labels)))
+        self.may_hide_states = sum(bool(block.flat.any()) for block, _, _ in assembly.members) > 1
         self.cells, self.flat = np.array(data.padded(), float), int(assembly.flat.sum())
         self.failures = unfit_data(data, each, self.flat, self.space.size)
         self.cells[np.isinf(self.cells)] = np.nan
@@ -40,6 +47,13 @@ class ComponentSearch(Search):
         squares = (self.weights[:, :, 0] ** 2).mean(1)
         self.state_units = 1 / np.where((squares > 0) & (self.weights.shape[1] > 1), squares, 1)
         self.centres = np.zeros((self.count, self.space.size))
+
+    def _up_to_stray_date(self, part: Part, block: Block) -> Part:
+        """Regressors that go on past the data serve a forecast only while their dates are its own."""
+        index, steps = getattr(block, "index", None), self.data.steps
+        if part.regressors is None or index is None or not (stray := find_stray_date(self.data.index, index[steps:])):
+            return part
+        return replace(part, regressors=part.regressors[..., : steps + stray[0], :])
 
     def pooled(self, per_series: Array) -> Array:
         return per_series if self.each else per_series.sum(keepdims=True)
@@ -142,8 +156,7 @@ class ComponentSearch(Search):
         slopes, gradients = np.zeros((count, k)), split_gradient(out["sums"].sum(1, keepdims=True), out["prior"])
         for name, place, entry in entries:
             slopes += (entry.imag * gradients[name][(slice(None), slice(None), *place)]).reshape(count, k, -1).sum(-1)
-        sound = np.isfinite(out["loglike"] + slopes.sum(1))
-        return np.where(sound, out["loglike"], -np.inf), np.where(sound[:, None], slopes / TINY_STEP, 0)
+        return sound_only(out["loglike"], slopes / TINY_STEP)
 
     def undetermined(self, values: Array) -> Array:
         """(problems, n): the flat states that the data leave unknown."""
@@ -157,6 +170,40 @@ class ComponentSearch(Search):
             if isinstance(self.space.parameters[name]._transform, Real):
                 self.centres[:, place] = self.mean[:, None]
         return choose_starts(self)
+
+    def _settled(self, best: Ascent) -> Array:
+        """The rows whose one component plainly needs all of its parameters."""
+        (block, _, names), *others = self.assembly.members
+        if others or len(self.cells) > self.count or self.cells.shape[1] < LONG:
+            return np.zeros(len(best.points), bool)
+        errors, values = self.errors(best), self.values(best.points, best.problems)
+        places = {key: self.space.places[name] for key, name in names.items() if name in self.space.places}
+        settled = []
+        for row, problem in enumerate(best.problems):
+            estimates = ({key: own[row, place] for key, place in places.items()} for own in (values, errors))
+            settled.append(block.is_plainly_needed(self.cells[problem, :, 0], *estimates))
+        return np.array(settled)
+
+    def nested(self, best: Ascent) -> Nested | None:
+        blocks = self.assembly.blocks
+        smaller = [(i, own) for i, (block, _) in enumerate(blocks) for own in block.nested()]
+        if not smaller or not len(open_problems := best.problems[~self._settled(best)]):
+            return None
+        masks, starts = [], []
+        for model, (i, own) in enumerate(smaller[: max(4, int(NESTING_BUDGET // work_of(self)))]):
+            assembly = Assembly((*blocks[:i], (own, blocks[i][1]), *blocks[i + 1 :]))
+            inner = ComponentSearch(assembly, self.data.unlabelled(), self.each, self.threads)
+            points, problems = inner.starts()
+            mask = np.zeros(self.space.size, bool)
+            for name, place in inner.space.places.items():
+                mask[self.space.places[name]][: place.stop - place.start] = True
+            values = np.zeros((len(points), self.space.size))
+            values[:, mask] = inner.values(points, problems)
+            points = self.space.free(values - self.centres[problems], self.units[problems])
+            kept = np.isin(problems, open_problems)
+            masks.append(mask)
+            starts.append((points[kept], np.full(kept.sum(), model), problems[kept]))
+        return Nested(np.array(masks), *map(np.concatenate, zip(*starts, strict=True)))
 
     def fits_exactly(self, points: Array, problems: Array) -> Array:
         shares = (self.values(points, problems) / self.variance_units[problems])[:, self.space.is_variance]

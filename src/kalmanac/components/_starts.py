@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._arrays import Array
+from .._learning.flat_states import listed
+from .._learning.parameters import Real
 
 if TYPE_CHECKING:
     from ._search import ComponentSearch
@@ -34,10 +36,14 @@ def rough_moments(search: "ComponentSearch") -> tuple[Array, Array]:
     return mean, np.where(steps > 0, steps, np.where(spread > 0, spread, 1))
 
 
+def work_of(search: "ComponentSearch") -> int:
+    return max(1, search.cells.size // search.count) * (search.assembly.n + 2) ** 2
+
+
 def _effort(search: "ComponentSearch") -> tuple[int, int]:
     """How many candidates to screen, and how many of them to climb from."""
     blocks, variances = [block for block, _, _ in search.assembly.members], int(search.space.is_variance.sum())
-    work = max(1, search.cells.size // search.count) * (search.assembly.n + 2) ** 2
+    work = work_of(search)
     wanted = max(block.ruggedness for block in blocks) + max(0, variances - 3)
     climbs = any(block.needs_climbing for block in blocks)
     kept = int(np.clip(CLIMBING_BUDGET * (1 + 2 * climbs) // work, min(wanted, 1 + climbs), wanted))
@@ -85,11 +91,34 @@ def _flag_collinear(search: "ComponentSearch", values: Array) -> None:
     regressors = [i for part in search.parts if part.regressors is not None for i in range(part.first, part.end)]
     if not regressors:
         return
-    unknown = search.undetermined(values)
+    unknown, labels = search.undetermined(values), np.array(search.assembly.labels, object)
+    acts = (search.weights[:, :, 0] != 0) & ~np.isnan(search.cells)
+    idle = np.isin(np.arange(len(labels)), regressors) & ~(acts.any(1) if search.each else acts.any((0, 1))[None])
+    for problem in np.flatnonzero(idle.any(1)):
+        search.flags[int(problem)] = (
+            f"the regressors {listed([*labels[idle[problem]]])} are zero wherever y is observed, so their coefficients "
+            "are unknown; a forecast holds as long as they stay zero"
+        )
+    unknown &= ~idle
     for problem in np.flatnonzero(unknown[:, regressors].any(1)):
-        names = [search.assembly.labels[i] for i in np.flatnonzero(unknown[problem])]
+        names = listed([*labels[unknown[problem]]])
         reason = f"the regressors are collinear, with each other or another component: y cannot tell apart {names}"
         search.failures.setdefault(int(problem), reason)
+
+
+def _flag_idle_mean(search: "ComponentSearch", values: Array) -> None:
+    """Flat states that can make a constant leave the likelihood the same whatever the mean."""
+    problems = np.arange(search.count)
+    for name, place in search.space.places.items():
+        if not (search.flat and isinstance(search.space.parameters[name]._transform, Real)):
+            continue
+        shift = np.zeros(values.shape)
+        shift[:, place] = np.sqrt(search.scale)[:, None] * 100
+        low, middle, high = (search.loglikes_of(values + sign * shift, problems) for sign in (-1, 0, 1))
+        for problem in np.flatnonzero(np.abs(2 * middle - low - high) < 1e-6):
+            others = [part.name for part in search.parts if search.assembly.flat[part.first : part.end].any()]
+            reason = f"{name!r} is collinear with {listed([*others])}, which can make a constant too: drop it"
+            search.failures.setdefault(int(problem), reason)
 
 
 def choose_starts(search: "ComponentSearch") -> tuple[Array, Array]:
@@ -97,12 +126,13 @@ def choose_starts(search: "ComponentSearch") -> tuple[Array, Array]:
     space, (screened, kept) = search.space, _effort(search)
     candidates = _candidates(search, screened)
     _flag_collinear(search, candidates[:, 0])
+    _flag_idle_mean(search, candidates[:, 0])
     problems = np.arange(search.count).repeat(candidates.shape[1])
     values = candidates.reshape(len(problems), space.size)
     for _ in range(3):  # a scale far too large is found only roughly
         factor, worth = _best_scale(search, values, problems)
         values = values * np.where(space.is_variance, factor[:, None], 1)
-        if factor.min() > 1e-7:
+        if not (factor <= 1e-7).any():
             break
     order = np.argsort(-worth.reshape(search.count, -1), kind="stable")[:, :kept]
     values = np.take_along_axis(values.reshape(candidates.shape), order[..., None], 1)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, as_numbers, frozen_copy, is_pandas, whole_number
+from .._arrays import Array, as_numbers, as_reals, frozen_copy, is_pandas, whole_number
 from .._learning.parameters import Between, Parameter, Positive
-from ._block import ONE, Block, Entry, Slot, Values, fixed_number, variance_slot
+from ._block import ONE, Block, Entry, Slot, Values, checked_size, fixed_number, variance_slot
 from ._sum import Components
 
 DAMPING = Parameter(Between(0.0, 1.0))
@@ -75,13 +75,15 @@ class Seasonal(Block):
     def __init__(self, period: float, harmonics: int | None, var: float | None) -> None:
         self.name, self.slots = "seasonal", {"seasonal_var": variance_slot("var", var, 1)}
         if harmonics is None:  # the last period - 1 effects, whose sum with the next is noise
-            size = int(period) - 1
-            self.transition, self.observation, self.noisy = np.eye(size, k=-1), np.eye(size)[0], 1
+            size = checked_size(f"a period of {period}", int(period) - 1, "give harmonics=, such as harmonics=10")
+            self.transition, self.observation, self.noisy = np.eye(size, k=-1), np.eye(1, size)[0], 1
             self.transition[0] = -1
             self.labels = ("seasonal", *(f"seasonal_lag{lag}" for lag in range(1, size)))
         else:  # a harmonic that alternates in sign has no sine
-            size = self.noisy = 2 * harmonics - (2 * harmonics == period)
-            turns = _rotation(2 * np.pi * np.arange(1, harmonics + 1)[:, None] / period)
+            size = self.noisy = checked_size(
+                "seasonal", 2 * harmonics - (2 * harmonics == period), "take fewer harmonics"
+            )
+            turns = _rotation(2 * np.pi * (np.arange(1, harmonics + 1)[:, None] / period))  # a shared one is exactly so
             whole = np.einsum("kij,kl->kilj", turns, np.eye(harmonics)).reshape(2 * harmonics, -1)
             self.transition, self.observation = (
                 np.where(np.abs(whole) < 1e-15, 0, whole)[:size, :size],
@@ -128,7 +130,10 @@ class Cycle(Block):
             1.02 * self.bounds[0], max(1.03 * self.bounds[0], min(0.98 * self.bounds[1], steps / 2)), 200
         )
         size, peaks = 4 * steps, []
-        for values in (series - np.nanmean(series, 1, keepdims=True), np.diff(series)):
+        for values in (
+            series - np.nansum(series, 1, keepdims=True) / np.isfinite(series).sum(1, keepdims=True),
+            np.diff(series),
+        ):
             power = np.abs(np.fft.rfft(np.nan_to_num(values), size))[:, np.round(size / periods).astype(int)]
             peaks.append(periods[power.argmax(1), None])
         return {
@@ -154,7 +159,9 @@ class Regression(Block):
         if array.ndim not in (1, 2, 3) or array.dtype.kind == "c" or not array.size:
             raise ValueError(f"the regressors must be real, with shape (T,), (T, k) or (N, T, k), not {array.shape}")
         self.observation = frozen_copy(array[:, None] if array.ndim == 1 else array)
-        size = self.observation.shape[-1]
+        size = checked_size(
+            "the regression", self.observation.shape[-1], "its rows are steps, and its columns regressors"
+        )
         self.index = regressors.index if is_pandas(regressors) else None
         self.columns = tuple(map(str, regressors.columns)) if hasattr(regressors, "columns") else None
         named = size == 1 and getattr(regressors, "name", None) is not None
@@ -163,7 +170,7 @@ class Regression(Block):
         )
         self.name, self.transition, self.flat, self.slots = "regression", np.eye(size), np.ones(size), {}
         if drifting or var is not None:
-            fixed = None if var is None else np.broadcast_to(as_numbers("var", var).astype(float), size)
+            fixed = None if var is None else np.broadcast_to(as_reals("var", var), size)
             if fixed is not None and not (np.isfinite(fixed) & (fixed >= 0)).all():
                 raise ValueError(f"var must be finite and not negative, not {var!r}")
             self.slots = {"regression_var": Slot(Parameter(Positive(), (size,)), fixed)}
@@ -259,7 +266,7 @@ def seasonal(
     -------
     Components
     """
-    if not (isinstance(period, int | float | np.number) and 2 <= period < np.inf):
+    if not (isinstance(period, int | float | np.integer | np.floating) and 2 <= period < np.inf):
         raise ValueError(f"period must be a number of steps, at least 2, not {period!r}")
     if harmonics is None and period != int(period):
         raise ValueError(f"a period of {period} is not whole, so it needs harmonics=, such as harmonics=3")

@@ -60,7 +60,10 @@ class Components(Fittable):
                 raise ValueError(f"there is no parameter {name!r}; there are {', '.join(assembly.slots)}")
             if name in assembly.fixed and np.any(value != assembly.fixed[name]):
                 raise ValueError(f"{name} is fixed at {assembly.fixed[name]}, so it cannot be {value}")
-        return assembly.model(assembly.space.joined(params))
+        values = assembly.space.joined(params)
+        for name, place in assembly.space.places.items():
+            assembly.slots[name].parameter._transform.check(name, values[..., place])
+        return assembly.model(values)
 
     def _search(self, y: Any, u: Any, each: bool, threads: int | None) -> Search:
         if u is not None:

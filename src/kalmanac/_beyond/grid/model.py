@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Array, as_numbers, first_true
-from ..._inference.memory import allocate
+from ..._memory import allocate
 from ..._model.model import Model
 from ..._model.shapes import counted
 from ..chain import Chain

@@ -12,8 +12,8 @@ from ..._inference.data import guess_width, read_data
 from ..._inference.dates import check_dates
 from ..._inference.drawing import read_size
 from ..._inference.estimate import Origin
-from ..._inference.memory import allocate
 from ..._inference.solve import COV_CHOICES
+from ..._memory import allocate
 from ..._warnings import warn
 from ..chain import Chain
 from ..chances import logarithm

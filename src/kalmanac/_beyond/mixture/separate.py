@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._inference.estimate import Estimate
-from ..._inference.memory import allocate
+from ..._memory import allocate
 from ..chances import from_logarithms
 from ..results import ListedParts, MixtureEstimate
 

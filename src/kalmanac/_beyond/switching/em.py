@@ -8,11 +8,13 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._inference.data import Data
+from ..._inference.problem import owned_inputs
 from ..._learning.em import EVERY_MATRIX, check_limits, report_outcome
-from ..._learning.freedom import Freedom, read_freedom, value_of, with_values
+from ..._learning.freedom import Freedom, read_freedom, value_of, warn_of_frozen, with_values
+from ..._learning.optimise import standard_errors
 from ..._learning.progress import reporter
 from ..._learning.reestimate import Step, pooled, regress_on_moments
-from ..._learning.result import Fit, standard_errors
+from ..._learning.result import Fit
 from .running import Run
 from .verbs import loglike
 
@@ -126,7 +128,10 @@ def switching_em(
     **how: Any,
 ) -> Fit:
     freedoms, chain, model = _read_freedoms(model, learn, structure)
-    data, report = Run(model, y, **how).problem.data, reporter(progress, "em")
+    data, report = Run(model, y, **how).problem.data.owned(), reporter(progress, "em")
+    how["u"] = owned_inputs(model, how["u"])
+    for regime, freedom in zip(model._regimes, freedoms, strict=True):
+        warn_of_frozen(regime, freedom)
     cells, learner = int((~np.isnan(data.cells)).sum()), Learner(freedoms, chain, data.unlabelled(), how)
     check_limits(max_iter, tol, cells)
     expected, gain, stuck = learner.expect(model), np.inf, ""

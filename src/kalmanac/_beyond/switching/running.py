@@ -8,9 +8,9 @@ from ..._arrays import Array, check_choice, whole_number
 from ..._core._native import PRECISIONS, TARGETS, Recursion
 from ..._core.threads import run_shared, threads_for
 from ..._inference.estimate import Origin
-from ..._inference.memory import allocate
 from ..._inference.problem import Problem
 from ..._inference.solve import COV_CHOICES
+from ..._memory import allocate
 from ..._streaming.recursion import check_real
 from ..results import ListedParts, MixtureEstimate
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..._arrays import Array, check_choice, whole_number
 from ..._core._native import PRECISIONS, Recursion
 from ..._inference.estimate import Origin
-from ..._inference.memory import allocate
+from ..._memory import allocate
 from ..._model.shapes import counted
 from ..._streaming.recursion import RowStream, split_report, steps_covered
 from ..results import MixtureEstimate

@@ -9,6 +9,7 @@ from ..._arrays import Array, whole_number
 from ..._inference import drawing, smoothing
 from ..._inference.estimate import Origin
 from ..._inference.solve import total
+from ..._memory import check_room
 from ..chain import draw_chains
 from ..results import MixtureEstimate, RegimePath, path_through
 from ..served import by_name
@@ -72,6 +73,7 @@ def simulate(
     steps, shape, rng = whole_number("steps", steps), drawing.read_size(size), np.random.default_rng(rng)
     count = Run(model, np.broadcast_to(np.nan, (steps, model.n_outputs)), **how).problem.count
     draws, shape = math.prod(shape), shape + (() if count is None else (count,))
+    check_room("the draws", math.prod(shape) * steps * (1 + model.n_states + model.n_outputs))
     regimes = draw_chains(model.switch, model.initial, math.prod(shape), steps, rng)
     states, rows = (np.empty((len(regimes), steps, width)) for width in (model.n_states, model.n_outputs))
     if regimes.size:  # the draws can be the series of one model, unless it has series of its own

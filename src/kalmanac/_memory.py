@@ -2,10 +2,11 @@
 
 import math
 import os
+import sys
 
 import numpy as np
 
-from .._arrays import Array
+from ._arrays import Array
 
 # Below this many bytes it is not worth asking.
 SMALL = 1 << 26
@@ -25,14 +26,13 @@ def memory_limit() -> float:
     return min(limits)
 
 
+def check_room(what: str, doubles: int, advice: str = "") -> None:
+    size = 8 * doubles
+    if size >= SMALL and size > min(memory_limit(), sys.maxsize):
+        raise MemoryError(f"{what} needs {size >> 30:,} GiB ({size:,} bytes), more than there is{advice}")
+
+
 def allocate(shapes: dict[str, tuple[int, ...]]) -> dict[str, Array]:
-    size = 8 * sum(map(math.prod, shapes.values()))
-    try:
-        if size < SMALL or size <= memory_limit():
-            return {name: np.empty(shape) for name, shape in shapes.items()}
-    except (MemoryError, ValueError):
-        pass
     advice = 'pass cov="diag" for variances alone or cov=None for means alone, or ' if "cov" in shapes else ""
-    raise MemoryError(
-        f"the result needs {size / 2**30:,.1f} GiB ({size:,} bytes), more than there is: {advice}take the data in parts"
-    )
+    check_room("the result", sum(map(math.prod, shapes.values())), f": {advice}take the data in parts")
+    return {name: np.empty(shape) for name, shape in shapes.items()}
