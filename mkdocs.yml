@@ -39,4 +39,4 @@ nav:
       - dask.md
       - embedding.md
   - Figures: [accuracy.md, speed.md]
-  - Reference: [api.md, papers.md, architecture.md]
+  - Reference: [api.md, limits.md, papers.md, architecture.md]

@@ -1,10 +1,18 @@
-"""One of each thing that can be stored."""
+"""One of each thing that can be stored. This writes them with the installed release:
+
+python -m tests.storage.samples tests/storage/version-N.zip
+"""
+
+import pickle
+import sys
+import tempfile
+import zipfile
+from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 import kalmanac as ka
-from kalmanac.components import arima, level, noise, regression, seasonal
+from kalmanac.components import arima, cycle, level, noise, regression, seasonal, trend
 
 TRACKER = ka.Model(
     transition=[[1, 1], [0, 1]], observation=[1, 0], process_cov=[0.5, 0.25], obs_cov=2, states=("x", ("v", 1))
@@ -12,8 +20,8 @@ TRACKER = ka.Model(
 KNOWN = TRACKER.replace(prior=ka.Gaussian(0, 9))
 REGIMES = ka.SwitchingModel([KNOWN, KNOWN.replace(obs_cov=9)], [[0.9, 0.1], [0.5, 0.5]])
 MOVING = ka.processes.constant_velocity(0.5, 2)
-Y = pd.Series([np.nan, 1.0, 3, 2, 5, 4, 6, np.nan, 9, 8, 12, 13], pd.period_range("2020-01", periods=12, freq="M"))
-ROWS = Y.to_numpy()
+ROWS = np.array([np.nan, 1.0, 3, 2, 5, 4, 6, np.nan, 9, 8, 12, 13])
+MIXED = KNOWN.replace(prior=ka.Mixture([0.25, 0.75], [ka.Gaussian(0, 1), ka.Gaussian([1, 2], 4)]))
 
 
 def fed(stream, rows, **options):
@@ -34,7 +42,7 @@ def settled():
 SAMPLES = {
     "model": lambda: TRACKER.replace(prior=ka.Gaussian([1, 2], [3, 4], diffuse=[True, False])),
     "continuous model": lambda: MOVING,
-    "mixture model": lambda: KNOWN.replace(prior=ka.Mixture([0.25, 0.75], [ka.Gaussian(0, 1), ka.Gaussian([1, 2], 4)])),
+    "mixture model": lambda: MIXED,
     "switching model": lambda: REGIMES,
     "new stream": lambda: ka.Stream(TRACKER),
     "opening stream": lambda: fed(ka.Stream(seasonal(4, var=1).model().replace(obs_cov=1)), ROWS[:3]),
@@ -50,7 +58,71 @@ SAMPLES = {
     "imm stream": lambda: fed(ka.Stream(REGIMES, method="imm"), ROWS),
     "minque stream": lambda: fed(ka.MinqueStream(TRACKER, cov=True), ROWS),
     "adaptive filter": lambda: fed(ka.AdaptiveFilter(1), np.sin(np.arange(60.0)) + np.arange(60) % 2),
-    "fit": lambda: ka.fit(level() + regression(np.arange(14.0) ** 2) + noise(), Y),
-    "em fit": lambda: ka.em(TRACKER, Y, "obs_cov"),
-    "switching fit": lambda: ka.em(REGIMES, Y, "switch", max_iter=3, tol=0),
+    "fit": lambda: ka.fit(level() + regression(np.arange(14.0) ** 2) + noise(), ROWS),
+    "em fit": lambda: ka.em(TRACKER, ROWS, "obs_cov"),
+    "switching fit": lambda: ka.em(REGIMES, ROWS, "switch", max_iter=3, tol=0),
 }
+
+
+def with_variance(r):
+    return KNOWN.replace(obs_cov=r)
+
+
+def step_of(t, past):
+    return {"transition": 0.5, "observation": 1, "process_cov": 1 + np.nansum(past), "obs_cov": 1}
+
+
+def closeness(a, b):
+    return 1 / (1 + (a - b) ** 2) ** 4
+
+
+def used_grid():
+    model = ka.GridModel(np.arange(15.0), transition=closeness, likelihood=closeness, bounded=True)
+    ka.loglike(model, ROWS)
+    return model
+
+
+def used_components():
+    family = (
+        trend(damped=True) + cycle(5, 0.5) + arima((1, 0, 1), ar=0.5) + seasonal(3) + regression(np.arange(12) ** 2)
+    )
+    ka.fit(family, ROWS)
+    return family
+
+
+# What only pickle takes.
+PICKLED = {
+    "gaussian": lambda: ka.Gaussian([1, 2], np.float32([3, 4]), diffuse=[True, False]),
+    "conditional model": lambda: ka.ConditionalModel(step_of, outputs=1),
+    "grid model": used_grid,
+    "estimate": lambda: ka.smooth(TRACKER, np.stack([ROWS, 2 * ROWS])[..., None], lag_one=True),
+    "innovations": lambda: ka.innovations(TRACKER, ROWS),
+    "mixture estimate": lambda: ka.filter(MIXED, ROWS),
+    "shared mixture estimate": lambda: ka.filter(
+        KNOWN.replace(prior=ka.Mixture([0.5, 0.5], [ka.Gaussian(0, 1), ka.Gaussian(3, 1)])), ROWS
+    ),
+    "regime estimate": lambda: ka.smooth(REGIMES, ROWS),
+    "grid estimate": lambda: ka.smooth(used_grid(), ROWS),
+    "regime path": lambda: ka.viterbi(REGIMES, ROWS),
+    "moments": lambda: fed(ka.Stream(TRACKER, lag=3), ROWS).lagged,
+    "information": lambda: ka.backward(TRACKER, ROWS),
+    "segment": lambda: ka.segment(TRACKER, ROWS),
+    "short segment": lambda: ka.segment(TRACKER, ROWS[:2]),
+    "steady state": lambda: ka.steady_state(TRACKER),
+    "scales": lambda: ka.minque(TRACKER, ROWS),
+    "lag moments": lambda: ka.identify(np.sin(np.arange(60.0)) + np.arange(60) % 2, raw=True),
+    "diagnostics": lambda: ka.fit(level() + noise(), ROWS).diagnostics(2),
+    "components": lambda: arima((1, 0, 1), mean=True) + noise(1),
+    "used components": used_components,
+    "family": lambda: ka.Family(with_variance, r=ka.bounded(1, 0.1, 9)),
+}
+
+if __name__ == "__main__":
+    from tests.storage import samples  # so that pickles find the functions under this name
+
+    with zipfile.ZipFile(sys.argv[1], "w", zipfile.ZIP_DEFLATED) as archive, tempfile.TemporaryDirectory() as folder:
+        for name, make in (samples.SAMPLES | samples.PICKLED).items():
+            archive.writestr(f"{name}.pickle", pickle.dumps(make(), 4))
+            if name in SAMPLES:
+                ka.save(Path(folder, "file"), make())
+                archive.write(Path(folder, "file"), f"{name}.npz")

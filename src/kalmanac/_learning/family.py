@@ -12,8 +12,8 @@ from .._inference.data import Data, read_data
 from .._inference.problem import Problem, owned_inputs
 from .._model.model import Model
 from .._model.shapes import AXES, as_stack
-from .optimise import Ascent, curvatures, standard_errors
-from .parameters import TINY_STEP, Parameter, Space
+from .optimise import Ascent
+from .parameters import Parameter, Space
 from .score import stack_gradients
 
 DIFFERENCE = 1e-5
@@ -46,7 +46,7 @@ class Search(ABC):
     """A family and its data: one problem, or with `each` one for every series."""
 
     starts_blindly = False  # its starts owe nothing to the data
-    may_hide_states = False  # some of its flat states may do the same as others
+    hides_states = False  # the data leave some flat states unknown
 
     def __init__(self, space: Space, data: Data, u: Any, each: bool, threads: int | None) -> None:
         self.space, self.data, self.u, self.each, self.threads = space, data.owned(), u, each, threads
@@ -76,13 +76,6 @@ class Search(ABC):
     def any_values(self) -> Array:
         """Parameters (k,) that make a model."""
         return self.space.values(np.full(self.space.size, 0.5), np.ones(self.space.size))
-
-    def errors(self, best: Ascent) -> Array:
-        """The standard errors (B, k) at these summits."""
-        steps = best.points[:, None] + 1j * TINY_STEP * np.eye(self.space.size)
-        information = curvatures(self.evaluate, best.points, best.problems)
-        jacobians = self.values(steps, best.problems).imag / TINY_STEP
-        return standard_errors(information, jacobians, self.space.at_edge(best.points))
 
     def nested(self, best: Ascent) -> Nested | None:
         """For the problems whose best point so far may be below that of a smaller model."""

@@ -10,7 +10,8 @@ from .._arrays import Array, whole_number
 from .._warnings import AccuracyWarning, ConvergenceWarning, muted, warn
 from .family import CONSTANT, Fittable, Search
 from .nesting import rise_above
-from .optimise import Ascent, maximise, probe
+from .optimise import Ascent, curvatures, maximise, probe, standard_errors
+from .parameters import TINY_STEP
 from .progress import reporter
 from .result import Fit
 
@@ -37,7 +38,9 @@ def _stderr(search: Search, best: Ascent) -> dict[str, Any]:
     k = search.space.size
     errors = np.full((search.count, k), np.nan)
     if k and len(best.points):
-        errors[best.problems] = search.errors(best)
+        information = curvatures(search.evaluate, best.points, best.problems)
+        jacobians = search.values(best.points[:, None] + 1j * TINY_STEP * np.eye(k), best.problems).imag / TINY_STEP
+        errors[best.problems] = standard_errors(information, jacobians, search.space.at_edge(best.points))
     named = search.space.named(errors if search.each else errors[0])
     return named | {name: 0 * value for name, value in _fixed(search).items()}
 
@@ -175,8 +178,8 @@ def fit(
         parts=search.parts,
         edges=search.space.named(edges if each else edges[0]),
     )
-    if search.may_hide_states:
+    if search.hides_states:
         result._warn_of_states()
-    if (best.spreads > BLUNT).any():
+    if (best.variances > BLUNT).any():
         result._warn_of_errors(at_edges=False)
     return result

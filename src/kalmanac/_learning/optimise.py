@@ -24,7 +24,8 @@ class Ascent:
     problems: Array
     values: Array
     gradients: Array
-    spreads: Array = field(default_factory=lambda: np.zeros(0))  # after `maximise`: each summit's largest variance
+    # After `maximise`: the variances (B, k) that each summit's curvature gives.
+    variances: Array = field(default_factory=lambda: np.zeros(0))
 
     def take(self, rows: Array) -> "Ascent":
         return Ascent(self.points[rows], self.problems[rows], self.values[rows], self.gradients[rows])
@@ -182,18 +183,19 @@ def maximise(
     inverse = ascend(objective, starts, rough, most_steps, lambda done: report(0.8 * done))
     best = starts if alone else best_of_each(starts)
     steps, promise = np.zeros(best.points.shape), np.zeros(len(best.points))
-    best.spreads = np.zeros(len(best.points))
+    best.variances = np.zeros(best.points.shape)
     rows: Array = np.arange(len(best.points))
     if alone:
         steps, promise = _newton(inverse, best.gradients)
-        rows = np.flatnonzero((np.diagonal(inverse, axis1=1, axis2=2).max(1) > SHARP) | (promise > 1e-6))
+        best.variances[:] = np.diagonal(inverse, 0, 1, 2)
+        rows = np.flatnonzero((best.variances.max(1) > SHARP) | (promise > 1e-6))
     for _ in range(4 if most_steps >= 20 else 1):
         if not len(rows):
             break
         part = best.take(rows)
         inverse = ascend(objective, part, tolerance, most_steps, lambda _: None)
         steps[rows], promise[rows] = _newton(inverse, part.gradients)
-        best.spreads[rows] = np.diagonal(inverse, axis1=1, axis2=2).max(1)
+        best.variances[rows] = np.diagonal(inverse, 0, 1, 2)
         gained = part.values - best.values[rows]
         best.put(rows, part)
         rows = rows[((gained > 0.02) | (promise[rows] > 1e-4)) & (gained > 0)]

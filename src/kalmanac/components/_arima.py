@@ -132,13 +132,16 @@ class Arima(Block):
         values = np.where(seen, values - values[seen].sum() / max(1, seen.sum()), 0)
         return values, _regress(values, [(values, lag + 1) for lag in range(min(self.size + 12, len(values) // 4))])[1]
 
-    def nested(self) -> list[Block]:
+    @property
+    def nested_orders(self) -> list[tuple[int, ...]]:
         if not self.orders["ma"] + self.orders["seasonal_ma"]:  # an autoregression has one summit
             return []
         choices = [range(order, -1, -1) if self.fixed[name] is None else [order] for name, order in self.orders.items()]
-        smaller = sorted(itertools.islice(itertools.product(*choices), 1, 10_000), key=sum, reverse=True)
-        every = (dict(zip(self.orders, orders, strict=True)) for orders in smaller[:MOST_NESTED] if sum(orders))
-        return [Arima(orders, self.differences, self.period, self.fixed, self.form) for orders in every]
+        smaller = itertools.islice(itertools.product(*choices), 1, 10_000)
+        return sorted(filter(any, smaller), key=sum, reverse=True)[:MOST_NESTED]
+
+    def nested(self, orders: tuple[int, ...]) -> Block:
+        return Arima(dict(zip(self.orders, orders, strict=True)), self.differences, self.period, self.fixed, self.form)
 
     def is_plainly_needed(self, series: Array, values: Values, errors: Values) -> bool:
         """It predicts the series as well as a long autoregression does, and its last terms are far from zero."""

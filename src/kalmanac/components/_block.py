@@ -69,12 +69,16 @@ class Block(ABC):
     ruggedness = 1
     needs_climbing = False
 
-    def nested(self) -> list["Block"]:
-        """Blocks whose parameters are the first entries of this one's, the rest being zero. The nearest come first."""
+    @property
+    def nested_orders(self) -> list[tuple[int, ...]]:
+        """Those of the blocks whose parameters are the first entries of this one's, the nearest first."""
         return []
 
+    def nested(self, orders: tuple[int, ...]) -> "Block":
+        raise NotImplementedError
+
     def is_plainly_needed(self, series: Array, values: Values, errors: Values) -> bool:
-        """Whether no nested block could come near this fit of a long series, given the estimates' standard errors."""
+        """Whether no nested block could come near this fit of a long series, given its coordinates' errors."""
         return False
 
     @abstractmethod

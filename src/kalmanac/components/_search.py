@@ -36,7 +36,6 @@ class ComponentSearch(Search):
         check_dates(data.index, steps_are_equal=True)
         self.assembly, self.fixed = assembly, assembly.fixed
         self.parts = tuple(map(self._up_to_stray_date, assembly.parts, (b for b, _, _ in assembly.members if b.labels)))
-        self.may_hide_states = sum(bool(block.flat.any()) for block, _, _ in assembly.members) > 1
         self.cells, self.flat = np.array(data.padded(), float), int(assembly.flat.sum())
         self.failures = unfit_data(data, each, self.flat, self.space.size)
         self.cells[np.isinf(self.cells)] = np.nan
@@ -176,7 +175,7 @@ class ComponentSearch(Search):
         (block, _, names), *others = self.assembly.members
         if others or len(self.cells) > self.count or self.cells.shape[1] < LONG:
             return np.zeros(len(best.points), bool)
-        errors, values = self.errors(best), self.values(best.points, best.problems)
+        errors, values = np.sqrt(best.variances), self.values(best.points, best.problems)
         places = {key: self.space.places[name] for key, name in names.items() if name in self.space.places}
         settled = []
         for row, problem in enumerate(best.problems):
@@ -186,9 +185,9 @@ class ComponentSearch(Search):
 
     def nested(self, best: Ascent) -> Nested | None:
         blocks = self.assembly.blocks
-        smaller = [(i, own) for i, (block, _) in enumerate(blocks) for own in block.nested()]
-        if not smaller or not len(open_problems := best.problems[~self._settled(best)]):
+        if not any(block.nested_orders for block, _ in blocks) or (settled := self._settled(best)).all():
             return None
+        smaller = [(i, block.nested(orders)) for i, (block, _) in enumerate(blocks) for orders in block.nested_orders]
         masks, starts = [], []
         for model, (i, own) in enumerate(smaller[: max(4, int(NESTING_BUDGET // work_of(self)))]):
             assembly = Assembly((*blocks[:i], (own, blocks[i][1]), *blocks[i + 1 :]))
@@ -200,7 +199,7 @@ class ComponentSearch(Search):
             values = np.zeros((len(points), self.space.size))
             values[:, mask] = inner.values(points, problems)
             points = self.space.free(values - self.centres[problems], self.units[problems])
-            kept = np.isin(problems, open_problems)
+            kept = np.isin(problems, best.problems[~settled])
             masks.append(mask)
             starts.append((points[kept], np.full(kept.sum(), model), problems[kept]))
         return Nested(np.array(masks), *map(np.concatenate, zip(*starts, strict=True)))

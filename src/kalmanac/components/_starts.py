@@ -89,7 +89,7 @@ def _best_scale(search: "ComponentSearch", values: Array, problems: Array) -> tu
 
 def _flag_collinear(search: "ComponentSearch", values: Array) -> None:
     regressors = [i for part in search.parts if part.regressors is not None for i in range(part.first, part.end)]
-    if not regressors:
+    if not regressors and sum(bool(block.flat.any()) for block, _ in search.assembly.blocks) < 2:
         return
     unknown, labels = search.undetermined(values), np.array(search.assembly.labels, object)
     acts = (search.weights[:, :, 0] != 0) & ~np.isnan(search.cells)
@@ -100,6 +100,7 @@ def _flag_collinear(search: "ComponentSearch", values: Array) -> None:
             "are unknown; a forecast holds as long as they stay zero"
         )
     unknown &= ~idle
+    search.hides_states = bool(unknown.any())
     for problem in np.flatnonzero(unknown[:, regressors].any(1)):
         names = listed([*labels[unknown[problem]]])
         reason = f"the regressors are collinear, with each other or another component: y cannot tell apart {names}"
