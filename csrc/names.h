@@ -20,6 +20,7 @@
 #define belief_free_all KA_NAME(belief_free_all)
 #define belief_from_moments KA_NAME(belief_from_moments)
 #define belief_is_well_conditioned KA_NAME(belief_is_well_conditioned)
+#define belief_note_fading KA_NAME(belief_note_fading)
 #define belief_open KA_NAME(belief_open)
 #define belief_to_moments KA_NAME(belief_to_moments)
 #define bench_open KA_NAME(bench_open)

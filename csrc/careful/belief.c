@@ -12,6 +12,7 @@ void belief_open(belief *b, arena *a, idx n, idx most_flat)
     b->offset = take_doubles(a, padded(n));
     b->scale = take_doubles(a, padded(n));
     b->widest = take_doubles(a, padded(n));
+    b->faded = take_doubles(a, padded(n));
     b->error = take_doubles(a, padded(n));
     b->flat_sizes = take_matrix(a, most_flat, n);
     b->images = take_matrix(a, n, most_flat);
@@ -30,7 +31,7 @@ void belief_copy(belief *to, const belief *source)
     copy_rows(1, n, one_row(to->scale), one_row(source->scale));
     copy_rows(1, n, one_row(to->error), one_row(source->error));
     copy_rows(1, n, one_row(to->widest), one_row(source->widest));
-    to->faded = source->faded;
+    copy_rows(1, n, one_row(to->faded), one_row(source->faded));
 }
 
 /* A state of format version 1 has no residues. Let its free directions be in general position, and doubted. */
@@ -55,7 +56,7 @@ void walk_belief(archive *a, belief *b)
     walk_matrix(a, d, 1 + d, b->flat.rows), walk_matrix(a, d, 1 + d, b->flat.sizes), walk_numbers(a, d, b->flat.exact);
     walk_residues(a, n, d, b->images), walk_residues(a, d, d, b->flat.free.basis);
     walk_numbers(a, d, b->flat.free.missed), walk_numbers(a, n, b->widest), walk_numbers(a, n, b->error),
-        walk_numbers(a, 1, &b->faded);
+        walk_numbers(a, n, b->faded);
     if (!a->reads) return;
     b->flat.rank = 0;
     EACH (j, d) b->flat.rank += flat_pivot(&b->flat, j) != 0;
@@ -68,19 +69,18 @@ static void clear(belief *b, idx flat_count)
     clear_rows(1 + flat_count + b->n, b->n, belief_rows(b));
     clear_rows(flat_count, b->n, b->flat_sizes);
     clear_rows(b->n, flat_count, b->images);
-    EACH (i, b->n) b->offset[i] = b->scale[i] = b->error[i] = 0;
+    EACH (i, b->n) b->offset[i] = b->scale[i] = b->widest[i] = b->error[i] = b->faded[i] = 0;
 }
 
-void belief_forget_history(belief *b)
+void belief_note_fading(belief *b)
 {
-    clear_rows(1, b->n, one_row(b->widest));
-    b->faded = 0;
+    EACH (k, b->n)
+        EACH (i, k + 1) b->faded[k] = larger(b->faded[k], AT(b->root, i, k) != 0);
 }
 
 void belief_free_all(belief *b)
 {
     clear(b, b->n);
-    belief_forget_history(b);
     EACH (i, b->n) AT(belief_rows(b), 1 + i, i) = AT(b->flat_sizes, i, i) = AT(b->images, i, i) = 1;
 }
 

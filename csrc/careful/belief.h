@@ -11,9 +11,6 @@
 /* The most standard deviations that μ holds: its rounding reaches the other states. */
 #define MOST_OFFSET 1024
 
-/* In the root of a covariance that has been rounded, a pivot below this share of its deviation has few digits. */
-#define ROUNDED_ROOT 1e-7
-
 typedef struct {
     idx n;
     mat root;       /* (n, n) L, upper triangular; m and M lie right above it */
@@ -22,7 +19,7 @@ typedef struct {
     /* Only steps with exact cells keep these. */
     double *widest; /* (n) the largest deviation that each state has had, or has inherited */
     double *error;  /* (n) the probe's */
-    double faded;   /* 1 once a deviation has been so small that it may since have passed for zero */
+    double *faded;  /* (n) nonzero where part of the variance has been so small that it may have passed for zero */
 
     mat flat_sizes; /* (d, n) the size of the terms that made M */
     mat images;     /* (n, d) how the free directions move the state, in residues */
@@ -49,8 +46,8 @@ void belief_open(belief *b, arena *a, idx n, idx most_flat);
 void belief_copy(belief *to, const belief *source);
 /* All of it but the flat part's count, which must be set. */
 void walk_belief(archive *a, belief *b);
-/* Clear `widest` and `faded`, which outlast a spell on the fast path. */
-void belief_forget_history(belief *b);
+/* Some combination of the states that have any variance has almost none. */
+void belief_note_fading(belief *b);
 /* Forget everything: x = δ. */
 void belief_free_all(belief *b);
 /* `flat` (n) is as in ka_model, and `scale` and `work` as in `cholesky`. */

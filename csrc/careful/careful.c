@@ -246,17 +246,17 @@ static void watch_exact_step(careful_path *c, belief *b, const passage *s, const
     idx n = b->n;
     double *inherited = c->work + padded(n);
     EACH (j, s->cells) {
-        idx strongest = 0;
-        double size = 0, now = 0;
+        bool has_noise = false;
+        EACH (i, s->noises) has_noise |= AT(s->noise, i, n + j) != 0;
+        if (has_noise || isnan(s->y[j])) continue;
         EACH (k, n) {
-            double weight = fabs(AT(s->across, k, n + j));
-            if (weight * b->widest[k] > size) size = weight * b->widest[k], strongest = k;
+            double size = fabs(AT(s->across, k, n + j)) * b->widest[k], std = c->stds[j];
+            bool is_lost = std > 0 ? std < FADING * size : b->faded[k] && c->was_zero[j];
+            if (is_lost && size > 0) c->doubt = (ka_doubt){KA_FADED, .state = k};
         }
-        EACH (i, s->noises) now += AT(s->noise, i, n + j) * AT(s->noise, i, n + j);
-        bool is_lost = c->stds[j] > 0 ? c->stds[j] < (b->faded ? ROUNDED_ROOT : FADING) * size
-                                      : b->faded && c->was_zero[j] && size > 0;
-        if (!isnan(s->y[j]) && is_lost && now == 0) c->doubt = (ka_doubt){KA_FADED, .state = strongest};
     }
+    multiply_magnitudes(1, n, n, one_row(inherited), one_row(b->faded), s->across);
+    EACH (k, n) b->faded[k] = inherited[k] != 0;
     multiply_magnitudes(1, n, n, one_row(inherited), one_row(b->widest), s->across);
     EACH (k, n) {
         b->widest[k] = larger(b->widest[k] > 0 ? b->widest[k] : inherited[k], c->sizes[k]);
@@ -280,12 +280,14 @@ void careful_finish(careful_path *c, belief *b, const passage *s, deviance *tota
             if (sqrt(c->work[j]) <= DETERMINED * c->sizes[j])
                 EACH (i, left) AT(sources, i, j) = 0;
     }
+    bool fades = false;
     EACH (j, n) {
         double std = reflect(sources_in_play(c, s, n, s->cells + j) - fixed - j, from(sources, j, 0), j, j, c->width,
                              s->exact ? DETERMINED * c->sizes[j] : 0, c->work);
-        if (s->exact && std > 0 && std < FADING * b->widest[j]) b->faded = 1;
+        fades |= s->exact && std > 0 && std < FADING * b->widest[j];
     }
     c->link = read_off(b, array, left, n + s->cells, c->link_from, c->width);
+    if (fades) belief_note_fading(b);
     drop_cancelled(d, n, belief_reach(b).values, c->terms);
     /* Older rounding stays in M unless the transition shrinks it. Letting it grow by |A| would overstate it wildly. */
     multiply_magnitudes(d, n, n, c->own_terms, b->flat_sizes, s->across);

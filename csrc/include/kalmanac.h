@@ -64,7 +64,7 @@ typedef enum { KA_AUTO, KA_FAST, KA_CAREFUL } ka_precision;
 typedef enum { KA_NOISE_GRADIENT, KA_FULL_GRADIENT, KA_MOMENTS } ka_detail;
 
 /* The doubles that hold all that a filter knows between two steps. docs/storage.md gives their order. */
-#define KA_STATE_SIZE(n) (10 + 7 * (n) * (n) + 9 * (n))
+#define KA_STATE_SIZE(n) (9 + 7 * (n) * (n) + 10 * (n))
 
 /* Contiguous results, series first. NULL means not wanted. The target has q entries, and rows = steps - first. */
 typedef struct {

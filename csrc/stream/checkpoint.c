@@ -28,7 +28,7 @@ ka_status stream_state(ka_stream *s, double *out)
 }
 
 /* In format version 1 a state ends before its residues. */
-static idx missing_from_state(idx n, bool is_current) { return is_current ? 0 : 2 * n * n + 3 * n + 1; }
+static idx missing_from_state(idx n, bool is_current) { return is_current ? 0 : 2 * n * n + 4 * n; }
 
 static idx saved_size(const ka_stream *s, record_shape shape, bool is_current)
 {

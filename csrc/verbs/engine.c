@@ -219,7 +219,6 @@ bool engine_start(engine *e, idx hold)
     if (any_flat && (model->exact || model->cross_cov.data)) anchor(s, flat, v.cov, v.vector);
     if (!careful) fast_restart(&e->fast);
     else if (engine_open_careful(e)) belief_from_moments(&e->belief, mean, v.cov, NULL, flat, e->careful.work);
-    if (e->careful_is_open) belief_forget_history(&e->belief);
     return engine_has_memory(e);
 }
 
@@ -345,6 +344,8 @@ void engine_consider_handover(engine *e)
 {
     progress *now = &e->now;
     if (now->step < now->hold || e->belief.flat.count) return;
+    /* A covariance would round away a direction that gets no noise, and an exact cell may see it once the noise pauses. */
+    if (e->job->model.exact && e->window.noise_varies && e->noise_rank < e->n) return;
     fast_view v = view(&e->fast);
     if (!belief_is_well_conditioned(&e->belief, v.floor, WATCHFUL_LIMIT / 4, e->square)) {
         now->hold = now->step + 1 + least(now->step / 8, 256);
@@ -364,8 +365,6 @@ bool engine_turn_careful(engine *e)
     EACH (k, e->n)
         v.vector[k] = larger(scale[k], smaller(v.high[k], WATCHFUL_LIMIT * scale[k])); /* older rounding too */
     belief_from_moments(&e->belief, v.mean, v.cov, v.vector, NULL, e->careful.work);
-    EACH (k, e->n)
-        e->belief.faded = larger(e->belief.faded, AT(e->belief.root, k, k) < ROUNDED_ROOT * sqrt(AT(v.cov, k, k)));
     e->now.careful = true;
     e->now.hold = e->now.step + e->now.patience;
     e->now.patience = least(2 * e->now.patience, MOST_PATIENCE);
@@ -432,7 +431,6 @@ bool engine_import(engine *e, const double *state)
 {
     archive a = {(double *)state, true, false};
     walk_state(e, &a);
-    if (e->careful_is_open && !e->now.careful) belief_forget_history(&e->belief);
     e->fast.tabled = false;
     e->now.folded = e->now.handed_over = -1;
     return engine_has_memory(e) && (!a.bad || engine_fail(e, KA_BAD_STATE, 0));

@@ -84,9 +84,9 @@ def used_grid():
 
 def used_components():
     family = (
-        trend(damped=True) + cycle(5, 0.5) + arima((1, 0, 1), ar=0.5) + seasonal(3) + regression(np.arange(12) ** 2)
+        trend(damped=True) + cycle(5, 0.5) + arima((1, 0, 1), ar=0.5) + seasonal(3) + regression(np.arange(30) ** 2)
     )
-    ka.fit(family, ROWS)
+    ka.fit(family, np.sin(np.arange(30.0) ** 2), max_iter=1)
     return family
 
 
