@@ -1,7 +1,10 @@
 # Each target sets up what it needs in .venv. Only Python 3.11 or later and a C compiler are assumed.
 PYTHON ?= python3
 VENV ?= .venv
-BUILD_OPTIONS ?=
+TESTS ?=
+SETUP := --config-settings=setup-args
+# Only this machine's best core. The benchmarks get a kernel for every small shape, and the rest only for the commonest.
+BUILD_OPTIONS ?= $(SETUP)=-Dcores=native $(SETUP)=-Dall_shapes=$(if $(filter bench,$*),true,false)
 BIN := $(VENV)/bin
 SOURCES := pyproject.toml meson.build meson.options $(shell find csrc src -type f ! -name '*.pyc')
 
@@ -11,7 +14,7 @@ demo: $(VENV)/has-demo
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -n auto
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q $(or $(TESTS),-n auto)
 
 lint: $(VENV)/has-test
 	$(BIN)/ruff check .
@@ -38,11 +41,14 @@ clean:
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
+$(BIN)/meson: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-compile meson-python ninja Cython
+
 # The build directory is kept, so that only what changed is compiled again.
-$(VENV)/has-%: $(SOURCES) | $(BIN)/python
-	$(BIN)/python -m pip install --quiet meson-python ninja Cython
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pip install --quiet --no-build-isolation \
+$(VENV)/has-%: $(SOURCES) | $(BIN)/meson
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pip install --quiet --no-compile --no-build-isolation \
 		--config-settings=build-dir=$(VENV)/build $(BUILD_OPTIONS) ".[$*]"
+	rm -f $(VENV)/has-*
 	touch $@
 
 .PRECIOUS: $(VENV)/has-%

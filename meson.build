@@ -34,6 +34,6 @@ install_subdir(
   install_dir: python.get_install_dir(),
   exclude_files: [
     '_core/_native.pyx', '_core/c_api.pxd', '_core/private.pxd',
-    '_core/beyond.pxi', '_core/flow.pxi', '_core/recursion.pxi', '_core/stream.pxi',
+    '_core/blend.pxi', '_core/chain.pxi', '_core/flow.pxi', '_core/recursion.pxi', '_core/stream.pxi',
   ],
 )

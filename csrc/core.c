@@ -1,10 +1,10 @@
 /* The entry points of the core, for the instruction set that this file is compiled for. */
-#include "beyond/blend.h"
-#include "beyond/chain.h"
-#include "continuous/flow.h"
-#include "methods/recursion.h"
+#include "kinds/mixture/blend.h"
+#include "kinds/grid/chain.h"
+#include "kinds/continuous/flow.h"
+#include "recursion/recursion.h"
 #include "stream/stream.h"
-#include "switching/switching.h"
+#include "kinds/switching/switching.h"
 #include "verbs/verbs.h"
 
 static ka_status run(const ka_job *job, int64_t begin, int64_t end)
@@ -31,7 +31,7 @@ static ka_status run(const ka_job *job, int64_t begin, int64_t end)
     return e.status;
 }
 
-const ka_whole_core KA_NAME(ka_core) = {
+const ka_whole_core KA_CORE = {
     {KA_QUOTE(KA_ISA), run, stream_open, stream_extend, stream_update, stream_summary, stream_state, stream_save,
      stream_restore, stream_close},
     recursion_open,

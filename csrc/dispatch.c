@@ -3,7 +3,7 @@
 
 #include "private.h"
 
-extern const ka_whole_core ka_core_avx512, ka_core_avx2, ka_core_baseline, ka_core_neon, ka_core_plain;
+extern const ka_whole_core ka_avx512_core, ka_avx2_core, ka_baseline_core, ka_neon_core, ka_plain_core;
 
 #if defined(KA_HAS_AVX2) || defined(KA_HAS_AVX512)
 #include <cpuid.h>
@@ -24,17 +24,19 @@ const ka_core *ka_available_core(int index)
     const ka_whole_core *cores[4];
     int count = 0;
 #ifdef KA_HAS_AVX512
-    if (offers(bit_AVX2 | bit_AVX512F | bit_AVX512DQ | bit_AVX512VL, 0xe6)) cores[count++] = &ka_core_avx512;
+    if (offers(bit_AVX2 | bit_AVX512F | bit_AVX512DQ | bit_AVX512VL, 0xe6)) cores[count++] = &ka_avx512_core;
 #endif
 #ifdef KA_HAS_AVX2
-    if (offers(bit_AVX2, 0x06)) cores[count++] = &ka_core_avx2;
+    if (offers(bit_AVX2, 0x06)) cores[count++] = &ka_avx2_core;
 #endif
 #ifdef KA_HAS_BASELINE
-    cores[count++] = &ka_core_baseline;
+    cores[count++] = &ka_baseline_core;
 #endif
 #ifdef KA_HAS_NEON
-    cores[count++] = &ka_core_neon;
+    cores[count++] = &ka_neon_core;
 #endif
-    cores[count++] = &ka_core_plain;
+#ifdef KA_HAS_PLAIN
+    cores[count++] = &ka_plain_core;
+#endif
     return index >= 0 && index < count ? &cores[index]->core : NULL;
 }

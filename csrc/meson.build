@@ -1,22 +1,28 @@
 cc = meson.get_compiler('c')
 headers = include_directories('.', 'include')
+# The slowest to compile come first.
 sources = files(
-  'arena.c', 'core.c',
-  'adaptive/adaptive.c', 'adaptive/fixed.c',
-  'beyond/blend.c', 'beyond/chain.c',
-  'careful/belief.c', 'careful/careful.c', 'careful/evidence.c', 'careful/flat.c', 'careful/link.c', 'careful/unobserved.c',
-  'continuous/flow.c',
-  'fast/fast.c', 'fast/fixed_backward.c', 'fast/fixed_forward.c', 'fast/fixed_score.c',
+  'filter/fast/fast.c', 'filter/fast/fixed_backward.c', 'filter/fast/fixed_forward.c', 'filter/fast/fixed_score.c',
+  'filter/lanes/lanes.c',
+  'learning/adaptive/adaptive.c', 'learning/adaptive/fixed.c',
+  'learning/minque/fixed.c', 'learning/minque/minque.c', 'learning/minque/opening.c', 'learning/minque/sandwich.c',
+  'engine/engine.c', 'engine/posterior.c', 'engine/queue.c', 'engine/report.c', 'engine/tape.c',
+  'filter/careful/belief.c', 'filter/careful/careful.c', 'filter/careful/evidence.c', 'filter/careful/flat.c',
+  'filter/careful/link.c', 'filter/careful/unobserved.c',
   'input/projection.c', 'input/window.c',
-  'lanes/lanes.c',
-  'linalg/factor.c', 'linalg/matrix.c', 'linalg/sparse.c',
-  'methods/recursion.c',
-  'minque/fixed.c', 'minque/minque.c', 'minque/opening.c', 'minque/sandwich.c',
+  'kinds/continuous/flow.c',
+  'kinds/grid/chain.c',
+  'kinds/mixture/blend.c',
+  'kinds/switching/backward.c', 'kinds/switching/forward.c', 'kinds/switching/regime.c', 'kinds/switching/summary.c',
+  'linalg/arena.c', 'linalg/factor.c', 'linalg/matrix.c', 'linalg/sparse.c',
+  'recursion/recursion.c',
   'stream/checkpoint.c', 'stream/machine.c', 'stream/record.c', 'stream/stream.c',
-  'switching/backward.c', 'switching/forward.c', 'switching/regime.c', 'switching/summary.c',
-  'verbs/engine.c', 'verbs/filter.c', 'verbs/information.c', 'verbs/lag.c', 'verbs/lift.c', 'verbs/many.c',
-  'verbs/posterior.c', 'verbs/queue.c', 'verbs/report.c', 'verbs/sample.c', 'verbs/score.c', 'verbs/segment.c',
-  'verbs/simulate.c', 'verbs/smooth.c', 'verbs/tape.c',
+  'verbs/filter.c', 'verbs/information.c', 'verbs/lag.c', 'verbs/lift.c', 'verbs/many.c', 'verbs/sample.c',
+  'verbs/score.c', 'verbs/segment.c', 'verbs/simulate.c', 'verbs/smooth.c',
+  'core.c',
+)
+names = custom_target(
+  input: sources, output: 'names.h', command: [find_program('write_names.py'), '@OUTPUT@', '@INPUT@'],
 )
 
 # name: [lanes, whether it is some processor's best and so gets every shape, flags]
@@ -40,13 +46,23 @@ common = cc.get_supported_arguments('-ffp-contract=off', '-fno-math-errno', '-fn
 if host_machine.system() == 'windows' and cc.get_id() == 'gcc'  # it takes the stack for more aligned than it is
   common += '-Wa,-muse-unaligned-vector-move'
 endif
+
+wanted = get_option('cores') + ['plain']
+if 'native' in wanted  # only the best that this machine has
+  wanted = ['plain']
+  foreach name, macro : {'baseline': '__SSE2__', 'neon': '__aarch64__', 'avx2': '__AVX2__', 'avx512': '__AVX512VL__'}
+    if name in instruction_sets and cc.get_define(macro, args: cc.get_supported_arguments('-march=native')) != ''
+      wanted = [name]
+    endif
+  endforeach
+endif
 libraries = []
 built = []
 foreach name, isa : instruction_sets
-  if name == 'plain' or name in get_option('cores')
+  if name in wanted
     all_shapes = isa[1] and get_option('all_shapes')
     libraries += static_library(
-      'core_' + name, sources,
+      'core_' + name, sources, names,
       c_args: common + isa[2] + ['-DKA_ISA=' + name, '-DKA_LANES=@0@'.format(isa[0]), '-DKA_ALL_SHAPES=@0@'.format(all_shapes.to_int())],
       include_directories: headers,
       gnu_symbol_visibility: 'hidden',

@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -223,3 +224,109 @@ def test_inputs_and_regressors():
     assert_close(fit.forecast(10, known[50:][["c", "b"]]).mean, fit.forecast(10, known[50:]).mean)
     with pytest.raises(ValueError, match="dates of regressors are not in order"):
         fit.forecast(10, known[50:][::-1])
+
+
+def in_each_library(frame):
+    polars, pyarrow = pytest.importorskip("polars"), pytest.importorskip("pyarrow")
+    arrow = pyarrow.Table.from_pandas(frame, preserve_index=False)
+    return [frame, polars.from_arrow(arrow), arrow, arrow.to_batches()[0]]
+
+
+def test_every_library_gets_the_same_numbers_and_checks():
+    plain = TABLE.reset_index(drop=True)
+    kinds = plain.assign(
+        b=(100 * plain.b).round().astype("Int64"), c=(plain.c > 0).astype("boolean").mask(plain.c.isna())
+    )
+    for table in in_each_library(kinds):
+        assert_close(
+            ka.loglike(local_level(), table), ka.loglike(local_level(), kinds.astype(float).to_numpy().T[..., None])
+        )
+    for table in in_each_library(plain.assign(day=TABLE.index.date)) + in_each_library(plain.assign(day=TABLE.index)):
+        with pytest.raises(ValueError, match=r"y\['day'\].*(holds dates|is datetime.date)"):
+            ka.fit(level() + noise(), table)
+    for table in in_each_library(plain.assign(note="fine")):
+        with pytest.raises(ValueError, match=r"y\['note'\]\[0\] is 'fine'"):
+            ka.smooth(local_level(), table)
+    for table in in_each_library(plain.assign(spare=np.nan)):
+        with pytest.warns(UserWarning, match="column 'spare' is empty"):
+            ka.smooth(local_level(), table)
+        with pytest.raises(ValueError, match="column 'spare' is empty"):
+            ka.smooth(VEHICLE, table, times=np.arange(60))
+
+
+def test_a_null_in_an_arrow_dictionary_is_a_gap():
+    column = pytest.importorskip("pyarrow").array([1.0, None, 3.0])
+    for form in (column, column.dictionary_encode()):
+        assert_close(ka.loglike(local_level(), form), ka.loglike(local_level(), [1, np.nan, 3]))
+
+
+def indexed(index):
+    return pd.Series(np.sin(np.arange(len(index))), index)
+
+
+def test_a_table_indexed_by_id_and_time_is_not_one_series():
+    with pytest.raises(ValueError, match="several series"):
+        ka.smooth(local_level(), indexed(pd.MultiIndex.from_product([["a", "b"], range(3)])))
+    with pytest.warns(UserWarning, match="several series"):
+        ka.smooth(local_level(), indexed(pd.MultiIndex.from_product([[7, 8], range(3)])))
+
+
+MONTHS = pd.date_range("2020-01-01", periods=24, freq="MS")
+
+
+@pytest.mark.parametrize(
+    ("index", "message"),
+    [
+        (pd.Index(range(2023, 1999, -1), name="year"), "not in order: 2022 comes after 2023"),
+        (pd.Index([2023, 2022, 2020]), "not in order"),
+        (pd.Index([2000, 2001, 2003, 2004]), "skips from 2001 to 2003"),
+        (pd.Index(["2000", "2001", "2003", "2004"]), "skips from 2001 to 2003"),
+        (pd.Index([0.5, 0.75, 0.75, 1.0]), "repeats 0.75"),
+        (pd.Index([202003, 202002, 202001], name="month"), "not in order"),
+        (MONTHS.strftime("%b %Y"), "unchecked"),
+        (MONTHS.strftime("%d-%b-%Y"), "unchecked"),
+    ],
+)
+def test_any_index_is_checked(index, message):
+    with pytest.warns(UserWarning, match=message):
+        ka.smooth(local_level(), indexed(index))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.RangeIndex(5)[::-1],
+        pd.Index([3, 0, 2, 7]),
+        pd.Index(1990 + np.arange(30) / 12),
+        pd.Index([201911, 201912, 202001, 202002], name="month"),
+        pd.MultiIndex.from_product([[2020, 2021], range(1, 5)]),
+        pd.MultiIndex.from_product([["a"], range(4)]),
+        pd.Index([f"${i}_${i + 1}_" for i in range(9)]),
+        pd.interval_range(0, 5),
+        pd.date_range("2020", periods=1500).astype(str),
+    ],
+)
+def test_a_sound_index_passes_and_plots(index):
+    import matplotlib.pyplot as plt
+
+    for estimate in ka.smooth(local_level(), indexed(index)), ka.forecast(local_level(), indexed(index), 3):
+        axes = estimate.plot()
+        axes.figure.canvas.draw()
+        assert 1 < len(axes.get_xticks()) < 30
+        plt.close(axes.figure)
+
+
+def test_a_forecast_crosses_a_midnight_that_does_not_exist():
+    future = ka.forecast(local_level(), indexed(pd.date_range("2024-04-01", "2024-04-24", tz="Africa/Cairo")), 3).index
+    assert list(zip(future.day, future.hour, strict=True)) == [(25, 0), (26, 1), (27, 0)]
+
+
+def test_a_refused_block_leaves_no_dates_or_columns_behind():
+    stream = ka.MinqueStream(local_level(obs_input=1))
+    stream.extend(TABLE.a[:10], u=np.ones(10))
+    with pytest.raises(ValueError, match="infinite"):
+        stream.extend(TABLE.a[10:20] * np.inf, u=np.ones(10))
+    with warnings.catch_warnings(action="error"):
+        stream.extend(TABLE.a[10:20], u=np.ones(10))
+    assert stream.steps == 20

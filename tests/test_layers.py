@@ -1,6 +1,7 @@
 """What docs/architecture.md says of the tree."""
 
 import ast
+import graphlib
 import re
 from pathlib import Path
 
@@ -9,19 +10,41 @@ import pytest
 import kalmanac
 
 ROOT, PACKAGE = Path(__file__).parents[1], Path(kalmanac.__file__).parent
-LAYERS = """_arrays _warnings _core _model _inference _streaming _continuous processes _systems _learning components
-dask _beyond _storage __init__"""
+LAYERS = """_tables _arrays _warnings _memory _stored _core _model _data _verbs _streams _learning _kinds processes
+_systems components dask _storage __init__"""
+C_LAYERS = "include private.h linalg base input filter engine verbs stream recursion kinds learning core.c dispatch.c"
 pytestmark = pytest.mark.slow
 
 
-def test_imports_point_one_way():
-    order = LAYERS.split()
-    for path in PACKAGE.rglob("*.py"):
-        own = path.relative_to(PACKAGE).with_suffix("").parts
+def python_imports():
+    """For each module, those that it imports: inside functions and for types too."""
+    modules = {path.relative_to(PACKAGE).with_suffix("").parts: path for path in PACKAGE.rglob("*.py")}
+    imports = {own: set() for own in modules}
+    for own, path in modules.items():
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level:
-                layer = (*own[: -node.level], *(node.module or node.names[0].name).split("."))[0]
-                assert order.index(layer) <= order.index(own[0]), f"{path} imports {layer}"
+                base = (*own[: -node.level], *(node.module.split(".") if node.module else ()))
+                for name in node.names:
+                    choices = ((*base, name.name), (*base, "__init__"))
+                    imports[own].add(
+                        next((one for one in choices if one in modules and one != own), (*base, name.name))
+                    )
+    return imports
+
+
+def c_includes():
+    files = {path.relative_to(ROOT / "csrc").parts: path for path in (ROOT / "csrc").rglob("*.[ch]")}
+    named = {own: re.findall(r'#include "(.*)"', path.read_text("utf-8")) for own, path in files.items()}
+    return {own: {tuple(name.split("/")) for name in names} & files.keys() for own, names in named.items()}
+
+
+@pytest.mark.parametrize(("read", "layers"), [(python_imports, LAYERS), (c_includes, C_LAYERS)], ids=["Python", "C"])
+def test_imports_point_one_way(read, layers):
+    order, graph = layers.split(), read()
+    assert sum(map(len, graph.values())) > 100
+    upward = [(own, one) for own, used in graph.items() for one in used if order.index(one[0]) > order.index(own[0])]
+    assert not upward
+    graphlib.TopologicalSorter(graph).prepare()  # it names any circle
 
 
 def test_the_files_that_the_manual_names_exist():

@@ -1,6 +1,6 @@
 #include "input/projection.h"
 
-#include "density.h"
+#include "base/density.h"
 
 #define ROUNDING (32 * DBL_EPSILON)
 
@@ -117,11 +117,11 @@ double project(const projection *pr, double *out, const double *y)
     return pr->constant + dot(wide, residual, residual);
 }
 
-void unproject(const projection *pr, double *out, const double *slope, bool with_rest)
+void unproject(const projection *pr, double *out, const double *slope, bool with_residual)
 {
     idx wide = padded(pr->p);
     double *sum = pr->residual;
-    if (!with_rest) clear_rows(1, wide, one_row(sum));
+    if (!with_residual) clear_rows(1, wide, one_row(sum));
     else /* once more: the rounding along the basis is of the size of y, which may dwarf the slope */
         take_basis_out(pr, pr->squares);
     EACH (k, pr->rank) add_scaled(wide, sum, slope[k], row(pr->basis, pr->order[k]));

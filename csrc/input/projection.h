@@ -5,7 +5,7 @@
 #ifndef KA_PROJECTION_H
 #define KA_PROJECTION_H
 
-#include "arena.h"
+#include "linalg/arena.h"
 
 typedef struct {
     idx n, p, rank;
@@ -26,7 +26,7 @@ void projection_make(projection *pr, const double *C, const double *R, const dou
 bool projection_fits(const projection *pr, const double *y);
 /* From y (p, padded with zeros), write y* (n), with NaN beyond the rank. Returns the rest of -2 log density. */
 double project(const projection *pr, double *out, const double *y);
-/* For a diagonal R, turn a slope in y* (n) into one in y (p). `with_rest` adds that of the row last projected. */
-void unproject(const projection *pr, double *out, const double *slope, bool with_rest);
+/* For a diagonal R, turn a slope in y* (n) into one in y (p). `with_residual` adds that of the row last projected. */
+void unproject(const projection *pr, double *out, const double *slope, bool with_residual);
 
 #endif

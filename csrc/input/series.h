@@ -20,6 +20,13 @@ INLINE series series_of(const ka_model *model, const ka_data *data, idx index)
 
 INLINE series series_at(const ka_job *job, idx index) { return series_of(&job->model, &job->data, index); }
 
+/* Whether any of the matrices differs from step to step. */
+INLINE bool varies_in_time(const ka_model *m)
+{
+    return m->transition.per_step || m->observation.per_step || m->process_cov.per_step || m->obs_cov.per_step ||
+           m->cross_cov.per_step;
+}
+
 /* A coefficient at step t, or NULL where it is zero. */
 INLINE const double *entry(const series *s, const ka_array *stack, idx t)
 {

@@ -1,14 +1,14 @@
 /* One step's matrices, in the form that every recursion reads.
  *
  * A step is a linear map from the state to m = n + p variables, the next state and then the cells:
- * (x⁺, y) = G x + drift + noise, with G = [A; C] and the noise's covariance Ω = [[Q, S], [S', R]]. */
+ * (x⁺, y) = G x + intercept + noise, with G = [A; C] and the noise's covariance Ω = [[Q, S], [S', R]]. */
 #ifndef KA_STAGE_H
 #define KA_STAGE_H
 
 #include "linalg/matrix.h"
 
 typedef struct {
-    mat across;        /* (n, m) G' */
+    mat map_t;         /* (n, m) G' */
     mat map;           /* (m, n) G */
     mat noise;         /* (m, m) Ω */
     double *noise_var; /* (m) its diagonal */

@@ -9,7 +9,7 @@ void window_open(window *w, arena *a, const ka_model *model, idx steps, bool pro
     w->cells_vary = model->observation.per_step || model->obs_cov.per_step;
     w->noise_varies =
         model->process_cov.per_step || model->cross_cov.per_step || (model->obs_cov.per_step && !projects);
-    w->varies = w->cells_vary || w->noise_varies || model->transition.per_step;
+    w->varies = varies_in_time(model);
     bool slotted = w->varies || projects;
     /* It should stay in the first cache, and not keep Ctrl-C waiting. */
     idx capacity = least(least(MOST_STEPS, CELL_DOUBLES / p), MOST_WORK / (m * m * m));
@@ -17,13 +17,13 @@ void window_open(window *w, arena *a, const ka_model *model, idx steps, bool pro
     w->capacity = capacity = most(1, least(capacity, steps));
 
     w->cells = take_doubles(a, padded(capacity * p));
-    bool drifts = model->state_offset.per_step || model->state_input.data;
-    w->drift = take_matrix(a, drifts ? capacity : 1, m);
-    if (!drifts) w->drift.stride = 0;
+    bool intercept_varies = model->state_offset.per_step || model->state_input.data;
+    w->intercept = take_matrix(a, intercept_varies ? capacity : 1, m);
+    if (!intercept_varies) w->intercept.stride = 0;
     w->stages = take_doubles(a, (slotted ? capacity + 1 : 1) * stage_size(n, p));
     if (slotted) w->slots = arena_take(a, capacity, sizeof *w->slots);
     if (projects) {
-        w->rest = take_doubles(a, capacity);
+        w->residual_deviance = take_doubles(a, capacity);
         w->raw = take_doubles(a, padded(model->outputs));
         projection_open(&w->complete, a, n, model->outputs, model->independent);
         projection_open(&w->gappy, a, n, model->outputs, model->independent);
@@ -33,7 +33,7 @@ void window_open(window *w, arena *a, const ka_model *model, idx steps, bool pro
 INLINE void scatter_rows(double *out, idx size, weights in, idx step, idx cols, idx given, idx count)
 {
     EACH (t, given)
-        EACH (j, cols) out[t * size + j] = in.at[t * step + j * in.across];
+        EACH (j, cols) out[t * size + j] = in.at[t * step + j * in.per_col];
     for (idx t = given; t < count; t++)
         EACH (j, cols) out[t * size + j] = 0;
 }
@@ -43,7 +43,7 @@ static void scatter(const window *w, mat out, weights in, idx step, idx rows, id
 {
     idx size = stage_size(w->n, w->p);
     EACH (i, rows) {
-        weights own = {in.at ? in.at + i * in.down : NULL, 0, in.across, false};
+        weights own = {in.at ? in.at + i * in.per_row : NULL, 0, in.per_col, false};
         switch (cols) {
         case 1: scatter_rows(row(out, i), size, own, step, 1, given, count); break;
         case 2: scatter_rows(row(out, i), size, own, step, 2, given, count); break;
@@ -65,9 +65,9 @@ static void fill_stages(window *w, idx slot, idx count, idx t, bool varying)
         idx rows, cols;
         mat as_is, turned;
     } parts[] = {
-        {&model->transition, n, n, s.map, s.across},
+        {&model->transition, n, n, s.map, s.map_t},
         {&model->process_cov, n, n, s.noise, NOTHING},
-        {&model->observation, p, n, from(s.map, n, 0), from(s.across, 0, n)},
+        {&model->observation, p, n, from(s.map, n, 0), from(s.map_t, 0, n)},
         {&model->obs_cov, p, p, from(s.noise, n, n), NOTHING},
         {&model->cross_cov, n, p, from(s.noise, 0, n), from(s.noise, n, 0)},
     };
@@ -105,7 +105,7 @@ static void fill_projected(window *w, idx slot, const projection *pr)
 {
     stage s = stage_in(w, slot, w->n, w->p);
     EACH (i, w->n)
-        EACH (j, w->n) AT(s.map, w->n + i, j) = AT(s.across, j, w->n + i) = AT(pr->observation, i, j);
+        EACH (j, w->n) AT(s.map, w->n + i, j) = AT(s.map_t, j, w->n + i) = AT(pr->observation, i, j);
 }
 
 static void make_projection(window *w, projection *pr, idx t)
@@ -121,9 +121,9 @@ bool window_begin(window *w, series source)
                    m->process_cov.per_series || m->obs_cov.per_series || m->cross_cov.per_series;
     w->source = source;
     w->count = 0;
-    if (!w->drift.stride) {
-        clear_rows(1, w->n, w->drift);
-        add_known_terms(&source, 0, w->n, w->drift.at, 1, &m->state_offset, &m->state_input);
+    if (!w->intercept.stride) {
+        clear_rows(1, w->n, w->intercept);
+        add_known_terms(&source, 0, w->n, w->intercept.at, 1, &m->state_offset, &m->state_input);
     }
     if (!changed) return false;
     fill_stages(w, 0, w->filled = 1, 0, false);
@@ -175,13 +175,13 @@ static const projection *project_row(window *w, idx i)
     w->slots[i] = w->varies || (missing && missing < outputs) ? (int32_t)i + 1 : 0;
     if (missing == outputs) {
         EACH (j, w->p) cells[j] = NAN;
-        w->rest[i] = 0;
+        w->residual_deviance[i] = 0;
         return NULL;
     }
     projection *pr = missing ? &w->gappy : &w->complete;
     if (w->cells_vary || (missing && !projection_fits(pr, w->raw))) make_projection(w, pr, w->first + i);
     if (w->slots[i]) fill_projected(w, w->slots[i], pr);
-    w->rest[i] = project(pr, cells, w->raw);
+    w->residual_deviance[i] = project(pr, cells, w->raw);
     return pr;
 }
 
@@ -197,10 +197,11 @@ idx window_load(window *w, idx first, idx count)
     idx next = first < w->first ? first - count : first + count;
     w->first = first;
     w->count = count;
-    if (w->drift.stride) {
-        clear_rows(count, w->n, w->drift);
+    if (w->intercept.stride) {
+        clear_rows(count, w->n, w->intercept);
         EACH (i, count)
-            add_known_terms(s, first + i, w->n, row(w->drift, i), 1, &s->model->state_offset, &s->model->state_input);
+            add_known_terms(s, first + i, w->n, row(w->intercept, i), 1, &s->model->state_offset,
+                            &s->model->state_input);
     }
     if (w->slots && w->filled <= count) {
         fill_stages(w, w->filled, count + 1 - w->filled, 0, false);

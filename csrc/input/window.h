@@ -14,12 +14,12 @@ typedef struct {
     bool varies, noise_varies, cells_vary, projects;
     series source;
 
-    idx first, count; /* the steps that it holds */
-    double *cells;    /* (count, p) y - d - D u */
-    mat drift;        /* (count, m) b + B u, then zeros; the stride is 0 if it is constant */
-    double *stages;   /* slot 0 holds a constant model's stage */
-    int32_t *slots;   /* (count) each step's stage; NULL if all use slot 0 */
-    double *rest;     /* (count) what the projection left of -2 log density; NULL without one */
+    idx first, count;          /* the steps that it holds */
+    double *cells;             /* (count, p) y - d - D u */
+    mat intercept;             /* (count, m) b + B u, then zeros; the stride is 0 if it is constant */
+    double *stages;            /* slot 0 holds a constant model's stage */
+    int32_t *slots;            /* (count) each step's stage; NULL if all use slot 0 */
+    double *residual_deviance; /* (count) what the projection left of -2 log density; NULL without one */
 
     idx filled;  /* the slots that have their constant matrices */
     double *raw; /* (outputs) a row before its projection */

@@ -10,11 +10,11 @@ INLINE void tile(const product *p, idx i, idx j, const int rows, const int vecto
     vec sums[8][4];
     UNROLLED (r, rows)
         UNROLLED (v, vectors) sums[r][v] = splat(0);
-    const idx down = p->left.down, across = p->left.across, stride = p->right.stride;
-    const double *left = p->left.at + i * down, *right = p->right.at + j;
-    for (idx k = p->depth; k > 0; k--, left += across, right += stride) {
+    const idx per_row = p->left.per_row, per_col = p->left.per_col, stride = p->right.stride;
+    const double *left = p->left.at + i * per_row, *right = p->right.at + j;
+    for (idx k = p->depth; k > 0; k--, left += per_col, right += stride) {
         UNROLLED (r, rows) {
-            vec weight = splat(left[r * down]);
+            vec weight = splat(left[r * per_row]);
             UNROLLED (v, vectors) sums[r][v] = add_mul(sums[r][v], weight, load(right + v * LANES));
         }
     }
@@ -65,15 +65,15 @@ static NOINLINE void multiply_by_blas(const product *p)
 {
     if (p->start.at && p->start.at != p->out.at) copy_rows(p->rows, p->cols, p->out, p->start);
     /* In Fortran's order this is out' = right' left'. */
-    char as_is = 'N', left_order = p->left.across == 1 ? 'N' : 'T';
+    char as_is = 'N', left_order = p->left.per_col == 1 ? 'N' : 'T';
     int depth = (int)p->depth, right_stride = (int)p->right.stride, out_stride = (int)p->out.stride;
-    int left_stride = (int)(p->left.across == 1 ? p->left.down : p->left.across);
+    int left_stride = (int)(p->left.per_col == 1 ? p->left.per_row : p->left.per_col);
     double sign = p->subtract ? -1 : 1, keep = p->start.at ? 1 : 0;
     idx panel = p->lower ? least(BLAS_PANEL, padded(p->rows / 4)) : p->rows;
     for (idx i = 0; i < p->rows; i += panel) {
         int rows = (int)least(panel, p->rows - i), cols = (int)(p->lower ? i + rows : p->cols);
         p->gemm(&as_is, &left_order, &cols, &rows, &depth, &sign, p->right.at, &right_stride,
-                (double *)p->left.at + i * p->left.down, &left_stride, &keep, row(p->out, i), &out_stride);
+                (double *)p->left.at + i * p->left.per_row, &left_stride, &keep, row(p->out, i), &out_stride);
     }
 }
 

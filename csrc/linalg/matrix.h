@@ -33,7 +33,7 @@ INLINE mat one_row(const double *at) { return (mat){(double *)at, 0}; }
 /* The left side of a product. It is read entry by entry, so it needs no padding and may be transposed. */
 typedef struct {
     const double *at;
-    idx down, across;
+    idx per_row, per_col;
     bool symmetric;
 } weights;
 
@@ -66,7 +66,7 @@ INLINE void multiply_unrolled(product p)
             idx chains = p.depth > 3 ? 2 : 1;
             EACH (k, p.depth) {
                 bool flip = p.left.symmetric && k > i;
-                vec a = splat(p.left.at[(flip ? k : i) * p.left.down + (flip ? i : k) * p.left.across]);
+                vec a = splat(p.left.at[(flip ? k : i) * p.left.per_row + (flip ? i : k) * p.left.per_col]);
                 vec b = load(&AT(p.right, k, j)), *sum = &sums[k % chains];
                 bool fresh = k < chains && (k || !p.start.at);
                 *sum = fresh ? (p.subtract ? -a : a) * b : p.subtract ? sub_mul(*sum, a, b) : add_mul(*sum, a, b);
@@ -83,11 +83,11 @@ INLINE void multiply_short_row(product p, const int vectors)
     for (; k + 1 < p.depth; k += 2)
         UNROLLED (half, 2)
             UNROLLED (v, vectors)
-                sums[half][v] = add_mul(sums[half][v], splat(p.left.at[(k + half) * p.left.across]),
+                sums[half][v] = add_mul(sums[half][v], splat(p.left.at[(k + half) * p.left.per_col]),
                                         load(&AT(p.right, k + half, v * LANES)));
     UNROLLED (v, vectors) {
         if (k < p.depth)
-            sums[0][v] = add_mul(sums[0][v], splat(p.left.at[k * p.left.across]), load(&AT(p.right, k, v * LANES)));
+            sums[0][v] = add_mul(sums[0][v], splat(p.left.at[k * p.left.per_col]), load(&AT(p.right, k, v * LANES)));
         sums[0][v] += sums[1][v];
     }
     UNROLLED (v, vectors) {

@@ -59,7 +59,7 @@ static inline void residue_multiply(idx rows, idx cols, idx depth, mat out, weig
     clear_rows(rows, cols, out);
     EACH (i, rows)
         EACH (k, depth) {
-            double weight = left.at[i * left.down + k * left.across];
+            double weight = left.at[i * left.per_row + k * left.per_col];
             if (weight != 0) residue_add_scaled(cols, row(out, i), residue_of(weight), row(right, k));
         }
 }

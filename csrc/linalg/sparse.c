@@ -5,7 +5,7 @@ bool sparse_from_dense(idx n, sparse *out, weights dense)
     idx count = 0;
     EACH (i, n) {
         EACH (j, n) {
-            double value = dense.at[i * dense.down + j * dense.across];
+            double value = dense.at[i * dense.per_row + j * dense.per_col];
             if (value == 0) continue;
             if (count == sparse_capacity(n)) return false;
             out->columns[count] = j;
@@ -25,7 +25,7 @@ INLINE void sum_row(const product *p, const sparse *left, mat right, idx i, idx 
         UNROLLED (v, vectors) sums[v] = add_mul(sums[v], splat(left->values[k]), load(terms + v * LANES));
     }
     EACH (k, p->depth) {
-        double weight = p->left.at[i * p->left.down + k * p->left.across];
+        double weight = p->left.at[i * p->left.per_row + k * p->left.per_col];
         UNROLLED (v, vectors)
             sums[v] = add_mul(sums[v], splat(p->subtract ? -weight : weight), load(&AT(p->right, k, j + v * LANES)));
     }

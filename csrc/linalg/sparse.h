@@ -2,7 +2,7 @@
 #ifndef KA_SPARSE_H
 #define KA_SPARSE_H
 
-#include "arena.h"
+#include "linalg/arena.h"
 
 typedef struct {
     idx *ends;    /* (n) where each row's entries end */

@@ -27,27 +27,23 @@ ka_status stream_state(ka_stream *s, double *out)
     return (ka_status){KA_OK};
 }
 
-/* In format version 1 a state ends before its residues. */
-static idx missing_from_state(idx n, bool is_current) { return is_current ? 0 : 2 * n * n + 4 * n; }
-
-static idx saved_size(const ka_stream *s, record_shape shape, bool is_current)
+static idx saved_size(const ka_stream *s, record_shape shape)
 {
-    idx lag = s->options.lag,
-        queue = lag ? queue_saved_size(shape.n, most_flat(&s->machine->job), lag + 1, is_current) : 0;
-    return HEADER_SIZE + s->options.series * (record_size(shape) - missing_from_state(shape.n, is_current) + queue);
+    idx queue = s->options.lag ? queue_saved_size(shape.n, most_flat(&s->machine->job), s->options.lag + 1) : 0;
+    return HEADER_SIZE + s->options.series * (record_size(shape) + queue);
 }
 
 int64_t stream_save(ka_stream *s, double *out)
 {
     machine *m = s->machine;
-    idx size = saved_size(s, m->shape, true);
+    idx size = saved_size(s, m->shape);
     if (!out) return size;
     memset(out, 0, (size_t)size * sizeof(double));
     out[0] = (double)s->steps, out[1] = m->shape.own ? (double)m->shape.p : 0, out[2] = s->gated;
     archive a = {out + HEADER_SIZE, false, false};
     walk_numbers(&a, s->options.series * record_size(m->shape), m->records[0]);
     if (s->queues)
-        EACH (index, s->options.series) walk_queue(&a, &s->queues[index], &m->engine, 0, true);
+        EACH (index, s->options.series) walk_queue(&a, &s->queues[index], &m->engine, 0);
     return size;
 }
 
@@ -60,19 +56,14 @@ ka_status stream_restore(ka_stream *s, const double *saved, int64_t size)
     idx steps, cells, gated;
     walk_count(&a, &steps, s->most_steps), walk_count(&a, &cells, (idx)sqrt((double)size)), walk_count(&a, &gated, 1);
     if (cells) shape.own = true, shape.p = most(shape.p, cells);
-    bool is_current = size == saved_size(s, shape, true);
-    if (a.bad || size != saved_size(s, shape, is_current)) return bad;
+    if (a.bad || size != saved_size(s, shape)) return bad;
     machine *before = s->machine;
     if (!machine_refit(s, shape, gated)) return (ka_status){KA_NO_MEMORY};
     machine_close(before);
     machine *m = s->machine;
     engine *e = &m->engine;
     s->steps = steps;
-    EACH (index, s->options.series) {
-        record r = record_of(m, 0, index);
-        walk_numbers(&a, KA_STATE_SIZE(shape.n) - missing_from_state(shape.n, is_current), r.state);
-        walk_numbers(&a, record_size(shape) - KA_STATE_SIZE(shape.n), r.rejected);
-    }
+    walk_numbers(&a, s->options.series * record_size(shape), m->records[0]);
     if (steps)
         EACH (index, s->options.series) {
             record r = record_of(m, 0, index);
@@ -81,7 +72,7 @@ ka_status stream_restore(ka_stream *s, const double *saved, int64_t size)
             close_summary(e, summary);
             if (!s->queues) continue;
             replay(s, index, summary, true);
-            walk_queue(&a, &s->queues[index], e, e->careful.link.width - e->n, is_current);
+            walk_queue(&a, &s->queues[index], e, e->careful.link.width - e->n);
             if (a.bad || s->queues[index].tail != steps - 1) return bad;
             report_lagged(s, index);
         }

@@ -35,6 +35,7 @@ machine *machine_open(const ka_stream *s, record_shape shape, bool gated)
     arena *a = &m->engine.arena;
     EACH (copy, 2) {
         m->records[copy] = take_doubles(a, o->series * record_size(shape));
+        m->states[copy] = take_doubles(a, o->series > 1 ? o->series * KA_STATE_SIZE(shape.n) : 0);
         m->summaries[copy] = take_doubles(a, o->series * summary_size(shape.n));
     }
     m->white = take_doubles(a, shape.p);

@@ -3,7 +3,7 @@
 #define KA_MACHINE_H
 
 #include "stream/record.h"
-#include "verbs/queue.h"
+#include "engine/queue.h"
 #include "verbs/verbs.h"
 
 /* All that depends on the shape of the records. A row of a new kind replaces it whole. */
@@ -12,6 +12,8 @@ typedef struct {
     ka_job job;
     engine engine;
     double *records[2];   /* (series, record_size): the stream's, and a call's copies */
+    double *states[2];    /* (series, KA_STATE_SIZE) after each last row, likewise; a live engine has it instead */
+    bool has_states;      /* they are up to date */
     double *summaries[2]; /* (series, summary_size), likewise */
     double *white, *work;
     bool live; /* there is one series, and the engine stands after its last row */
@@ -75,7 +77,7 @@ INLINE bool take(const ka_stream *s, record r, double *moments, bool linked)
             *coefficient_of(&m->job.model, which) = (ka_array){r.coefficients[which], 0, 1, t, t + 1};
         m->job.model.exact = s->model.exact || *r.exact != 0;
     }
-    if (linked) return engine_careful_step(e, report_aim(&e->report, t), true, t + 1);
+    if (linked) return engine_careful_step(e, report_estimand(&e->report, t), true, t + 1);
     return filter_until(e, t + 1);
 }
 

@@ -1,7 +1,7 @@
-/* What a stream keeps of one series: the filter's state before the last row, and that row.
+/* What a stream keeps of one series: the filter's state before the last row, that row, and the state after it.
  *
- * The last row is kept, and not merely its effect, because the move out of it is not settled until the next row comes
- * with its own transition. All else follows by taking the row again. */
+ * An update goes on from the state after. The rest is kept because the next row may bring its own move out of the last
+ * one, and only then is that row taken again. */
 #ifndef KA_RECORD_H
 #define KA_RECORD_H
 

@@ -110,18 +110,21 @@ INLINE bool extend_series(const ka_stream *s, const ka_rows *rows, idx index, li
                record_at(m->records[1] + index * size, m->shape),
                m->summaries[1] + index * summary_size(n),
                queue,
-               m->live && !queue};
+               (m->live || m->has_states) && !queue};
     const double *old = m->records[0] + index * size;
     if (tn.past_row && !m->shape.own)
         *tn.record.rejected = old[KA_STATE_SIZE(n)]; /* the rest is about to be replaced */
     else memcpy(tn.record.state, old, (size_t)size * sizeof(double));
     m->live = false;
     machine_turn_to(s, index);
+    idx own = index * KA_STATE_SIZE(n);
+    if (tn.past_row && m->has_states && !engine_import(&m->engine, m->states[0] + own)) return false;
     bool straight = count > 2 && !m->shape.own && !rows->gate && !queue && rows->mean && rows->cov;
     for (idx i = 0; i < count; i = straight && i == 0 ? count - 1 : i + 1)
         if (!take_row(&tn, i) || (straight && i == 0 && !take_inner_rows(&tn))) return false;
     if (queue) report_lagged(s, index);
     else close_summary(&m->engine, tn.summary);
+    if (!queue && s->options.series > 1) engine_export(&m->engine, m->states[1] + own);
     return true;
 }
 
@@ -153,10 +156,11 @@ ka_status stream_extend(ka_stream *s, const ka_rows *rows)
         m->job.interrupted = s->options.interrupted;
         m->engine.status = (ka_status){KA_OK};
     }
-    double *records = m->records[0], *summaries = m->summaries[0];
+    double *records = m->records[0], *summaries = m->summaries[0], *states = m->states[0];
+    m->states[0] = m->states[1], m->states[1] = states;
     m->records[0] = m->records[1], m->records[1] = records;
     m->summaries[0] = m->summaries[1], m->summaries[1] = summaries;
-    m->live = count == 1;
+    m->live = count == 1, m->has_states = count > 1;
     s->steps += steps;
     return (ka_status){KA_OK, .doubt = {doubt->kind, doubted, doubt->step, doubt->state}};
 }

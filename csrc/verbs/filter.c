@@ -5,7 +5,7 @@ static bool careful_row(engine *e, bool reports, idx end)
 {
     const ka_job *job = e->job;
     idx t = e->now.step;
-    if (!engine_careful_step(e, reports ? report_aim(&e->report, t) : NULL, false, end)) return false;
+    if (!engine_careful_step(e, reports ? report_estimand(&e->report, t) : NULL, false, end)) return false;
     if (reports && job->verb == KA_FILTER && !engine_report(e, t - job->first, t, &e->careful.link, e->careful.reach))
         return false;
     engine_consider_handover(e);

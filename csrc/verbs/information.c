@@ -1,6 +1,6 @@
 /* Turin's backward information filter, in square-root form, and the smoother that joins it to the forward filter. */
-#include "careful/evidence.h"
-#include "verbs/posterior.h"
+#include "filter/careful/evidence.h"
+#include "engine/posterior.h"
 #include "verbs/verbs.h"
 
 /* The information's range grows as its square. */
@@ -95,7 +95,7 @@ static bool join_series(two_filters *tf, engine *e)
     }
     if (!engine_start(e, NEVER)) return false;
     EACH (t, steps) {
-        if (!engine_careful_step(e, report_aim(&e->report, t), false, steps)) return false;
+        if (!engine_careful_step(e, report_estimand(&e->report, t), false, steps)) return false;
         map_copy(&tf->link, &e->careful.link);
         belief_copy(&tf->joined, &e->belief);
         flat_part later = stored_at(tf, n, t + 1);

@@ -1,5 +1,5 @@
 /* Smoothing over a fixed lag, and at a fixed point. */
-#include "verbs/queue.h"
+#include "engine/queue.h"
 #include "verbs/verbs.h"
 
 static bool lag_series(link_queue *q, engine *e)
@@ -8,7 +8,7 @@ static bool lag_series(link_queue *q, engine *e)
     if (!engine_start(e, NEVER)) return false;
     for (q->head = q->split = q->tail = 0; q->head < steps; q->head++) {
         while (q->tail < least(steps, q->head + q->capacity)) {
-            if (!engine_careful_step(e, report_aim(&e->report, q->tail), true, steps)) return false;
+            if (!engine_careful_step(e, report_estimand(&e->report, q->tail), true, steps)) return false;
             queue_push(q, e);
         }
         queue_sweep(q, e);
@@ -36,7 +36,7 @@ static bool point_series(engine *e, gaussian_map *maps, flat_reach reach)
     for (idx t = point; t < steps; t++) {
         gaussian_map *map = &maps[t % 2];
         idx d = e->belief.flat.count;
-        if (!engine_careful_step(e, t == point ? report_aim(&e->report, t) : NULL, t > point, steps)) return false;
+        if (!engine_careful_step(e, t == point ? report_estimand(&e->report, t) : NULL, t > point, steps)) return false;
         if (t == point) {
             map_copy(map, &e->careful.link);
             copy_reach(d, size, reach, e->careful.reach);

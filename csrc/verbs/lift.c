@@ -6,7 +6,6 @@ void lift_open(lift *l, engine *e, idx rows)
     l->narrow = take_matrix(&e->arena, rows, 3 * n + 2 * LANES);
     l->weights = take_matrix(&e->arena, n, n + p);
     l->terms = take_matrix(&e->arena, n, 2 * n + p);
-    l->unit = take_doubles(&e->arena, n);
 }
 
 idx lift_shares_from(const window *w, idx first, idx end)
@@ -23,8 +22,7 @@ static bool lift_sums(lift *l, engine *e, const projection *pr, idx steps, mat g
     score_view z = score_view_of(e->fast.work, n, n);
     mat curvature = from(z.curvature_sum, n, 0), pull = from(z.pull_sum, n, 0), W = from(l->weights, 0, n);
     EACH (k, pr->rank) {
-        EACH (i, n) l->unit[i] = i == k;
-        unproject(pr, row(W, k), l->unit, false);
+        EACH (j, p) AT(W, k, j) = AT(pr->basis, pr->order[k], j) * pr->per_std[j];
         AT(curvature, k, n + k) -= (double)steps;
         copy_exactly(n, row(l->terms, k), row(curvature, k));
         unproject(pr, &AT(l->terms, k, n), &AT(curvature, k, n), false);

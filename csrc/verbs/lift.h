@@ -5,13 +5,12 @@
 #ifndef KA_LIFT_H
 #define KA_LIFT_H
 
-#include "verbs/engine.h"
+#include "engine/engine.h"
 
 typedef struct {
-    mat narrow;   /* the rows (r, u*, x̂), as the kernels write them */
-    mat weights;  /* (n, n + p) [0, W] */
-    mat terms;    /* (n, 2 n + p) the cells' rows of Ν* - I and of Ν* G P, lifted on one side */
-    double *unit; /* (n) */
+    mat narrow;  /* the rows (r, u*, x̂), as the kernels write them */
+    mat weights; /* (n, n + p) [0, W] */
+    mat terms;   /* (n, 2 n + p) the cells' rows of Ν* - I and of Ν* G P, lifted on one side */
 } lift;
 
 void lift_open(lift *l, engine *e, idx rows);

@@ -1,7 +1,7 @@
 /* Many series: each takes its careful opening alone, and the fast path in a vector lane.
  *
  * Whether a series gets a lane depends only on the job and on its own tile, never on how threads share the series. */
-#include "lanes/lanes.h"
+#include "filter/lanes/lanes.h"
 #include "verbs/verbs.h"
 
 enum { FEWEST_SERIES = 4, MOST_DOUBLES = 1 << 22, LONGEST_OPENING = 128 };

@@ -1,6 +1,6 @@
 /* Paths from the posterior: one covariance pass, and each link applied to all the draws at once. */
 #include "linalg/factor.h"
-#include "verbs/tape.h"
+#include "engine/tape.h"
 #include "verbs/verbs.h"
 
 typedef struct {
@@ -22,7 +22,7 @@ static bool sample_series(sampler *s, engine *e)
 {
     const ka_job *job = e->job;
     idx n = e->n, steps = job->steps;
-    const aim state = {n, true, NOTHING, NULL, -1};
+    const estimand state = {n, true, NOTHING, NULL, -1};
     tape_record(&s->tape, e, NEVER, steps);
     if (e->status.code != KA_OK) return false;
     write_loglike(e);

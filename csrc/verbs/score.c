@@ -6,7 +6,7 @@
 #include "linalg/factor.h"
 #include "verbs/lift.h"
 #include "verbs/segment.h"
-#include "verbs/tape.h"
+#include "engine/tape.h"
 #include "verbs/verbs.h"
 
 typedef struct {
@@ -165,7 +165,7 @@ static bool careful_row(scorer *s, engine *e, idx t)
     fast_view v = view(&e->fast);
     tape_pop(&s->tape, t);
     find_means(s, e, b);
-    passage step = engine_passage(e, t);
+    step_model step = engine_step_model(e, t);
     careful_begin(&e->careful, b, &step, NULL, false);
     careful_gains(&e->careful, b, &step, v.gain, v.precision);
     EACH (j, w->p) s->gaps[j] = 0 * step.y[j];
@@ -190,8 +190,9 @@ static void write_prior_gradient(engine *e, idx rows, mat adjoints)
 }
 
 /* Returns the step at which the fast path gave up, or -1. */
-static idx attempt(scorer *s, engine *e, idx hold)
+static idx attempt(void *self, engine *e, idx hold)
 {
+    scorer *s = self;
     const ka_job *job = e->job;
     const window *w = &e->window;
     tape *tp = &s->tape;
@@ -215,7 +216,7 @@ static idx attempt(scorer *s, engine *e, idx hold)
         if ((alarm = e->fast.score(&e->fast, w, first - w->first, end - w->first, &out)) >= 0) return w->first + alarm;
         add_rows_of(s, e, first, end - first, end - first);
         deposit_after(s, e, first);
-        if (!engine_tick(e, 3 * (end - first))) return -1;
+        if (s->lift_failed || !engine_tick(e, 3 * (end - first))) return -1;
         end = first;
     }
     if (end > 0 && end < steps && tape_rewind(tp, e, end - 1) && !condition_on_flat(s, e)) return end;
@@ -250,8 +251,7 @@ void run_scorer(engine *e, idx begin, idx end)
     tape_open(&s.tape, e, false);
     for (idx index = begin; index < end && e->status.code == KA_OK; index++) {
         engine_select(e, index);
-        for (idx hold = 0, alarm; (alarm = attempt(&s, e, hold)) >= 0 && e->status.code == KA_OK;)
-            hold = 2 * (alarm + 1) + n;
+        retry_carefully(&s, e, attempt, 2);
         if (s.lift_failed && e->status.code == KA_OK) score_without_projection(e, index);
         s.lift_failed = false;
     }

@@ -2,8 +2,8 @@
 #ifndef KA_SEGMENT_H
 #define KA_SEGMENT_H
 
-#include "careful/evidence.h"
-#include "verbs/engine.h"
+#include "filter/careful/evidence.h"
+#include "engine/engine.h"
 
 /* The segment that follows the selected series. */
 typedef struct {

@@ -17,16 +17,16 @@ static bool simulate_series(simulation *sim, engine *e)
              .left = plain((mat){share_of(e, job->out.seeds, draws * 2 * n), 2 * n}), .right = e->belief.root);
     EACH (t, steps) {
         if (!engine_load(e, t, t, steps) || !engine_tick(e, 1)) return false;
-        passage s = engine_passage(e, t);
+        step_model s = engine_step_model(e, t);
         EACH (k, draws) {
             copy_exactly(n, row(sim->normals, k), paths + (k * steps + t) * n);
             copy_exactly(p, row(sim->normals, k) + n, observations + (k * steps + t) * p);
             copy_exactly(n, paths + (k * steps + t) * n, row(sim->joint, k));
         }
-        MULTIPLY(.rows = draws, .cols = n + p, .depth = s.noises, .out = sim->next, .start = one_row(s.drift),
+        MULTIPLY(.rows = draws, .cols = n + p, .depth = s.noises, .out = sim->next, .start = one_row(s.intercept),
                  .left = plain(sim->normals), .right = s.noise, .gemm = job->gemm);
         MULTIPLY(.rows = draws, .cols = n + p, .depth = n, .out = sim->next, .start = sim->next,
-                 .left = plain(sim->joint), .right = s.across, .gemm = job->gemm);
+                 .left = plain(sim->joint), .right = s.map_t, .gemm = job->gemm);
         EACH (k, draws)
             EACH (j, p)
                 if (!isfinite(observations[(k * steps + t) * p + j] = AT(sim->next, k, n + j) - s.y[j]))

@@ -2,9 +2,9 @@
  *
  * Wherever the fast path gives up, in either direction, the series starts again with a longer opening. */
 #include "linalg/factor.h"
-#include "verbs/posterior.h"
+#include "engine/posterior.h"
 #include "verbs/segment.h"
-#include "verbs/tape.h"
+#include "engine/tape.h"
 #include "verbs/verbs.h"
 
 typedef struct {
@@ -65,7 +65,7 @@ static bool take_over(smoother *s, engine *e)
 static bool careful_row(smoother *s, engine *e, idx t)
 {
     const belief *next = &s->tape.replayed;
-    return tape_rewind(&s->tape, e, t) && tape_replay(&s->tape, e, t, report_aim(&e->report, t)) &&
+    return tape_rewind(&s->tape, e, t) && tape_replay(&s->tape, e, t, report_estimand(&e->report, t)) &&
            posterior_step(&s->posterior, e, t, &e->careful.link, e->careful.reach, next, &next->flat);
 }
 
@@ -91,8 +91,9 @@ static bool turn_back(smoother *s, engine *e, bool carefully)
 }
 
 /* Returns the step at which the fast path gave up, or -1. */
-static idx attempt(smoother *s, engine *e, idx hold)
+static idx attempt(void *self, engine *e, idx hold)
 {
+    smoother *s = self;
     tape *tp = &s->tape;
     idx steps = e->job->steps, alarm = tape_record(tp, e, hold, steps), end = steps;
     if (alarm >= 0 || e->status.code != KA_OK) return alarm;
@@ -112,8 +113,7 @@ static idx attempt(smoother *s, engine *e, idx hold)
 
 static bool smooth_alone(void *self, engine *e)
 {
-    for (idx hold = 0, alarm; (alarm = attempt(self, e, hold)) >= 0 && e->status.code == KA_OK;)
-        hold = 4 * (alarm + 1) + e->n;
+    retry_carefully(self, e, attempt, 4);
     return e->status.code == KA_OK;
 }
 

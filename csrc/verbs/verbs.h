@@ -2,7 +2,7 @@
 #ifndef KA_VERBS_H
 #define KA_VERBS_H
 
-#include "verbs/engine.h"
+#include "engine/engine.h"
 
 typedef void verb(engine *e, idx begin, idx end);
 verb run_filter, run_smoother, run_sampler, run_fixed_lag, run_fixed_point, run_information, run_two_filter,
@@ -22,6 +22,14 @@ typedef struct {
 
 /* Run the series, several at a time in vector lanes where that serves. */
 void run_many(engine *e, idx begin, idx end, series_verb verb);
+
+/* Make attempts at the selected series, each with the careful path held `growth` times as far as the step at which the
+ * last one gave up. An attempt returns that step, or -1. */
+INLINE void retry_carefully(void *self, engine *e, idx (*attempt)(void *self, engine *e, idx hold), idx growth)
+{
+    for (idx hold = 0, alarm; (alarm = attempt(self, e, hold)) >= 0 && e->status.code == KA_OK;)
+        hold = growth * (alarm + 1) + e->n;
+}
 
 /* The step at which a forward pass over the selected series may stop. */
 INLINE idx forward_end(const engine *e) { return e->job->verb == KA_LOGLIKE ? e->window.source.end : e->job->steps; }

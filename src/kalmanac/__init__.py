@@ -1,40 +1,43 @@
 """Linear Gaussian state-space models: one `Model`, and verbs that filter, smooth, forecast and learn."""
 
 from . import components, processes
-from ._beyond.conditional import ConditionalModel
-from ._beyond.grid.estimate import GridEstimate
-from ._beyond.grid.model import GridModel
-from ._beyond.mixture.model import Mixture
-from ._beyond.results import MixtureEstimate, RegimePath
-from ._beyond.switching.model import SwitchingModel
-from ._continuous.model import ContinuousModel, discretize
 from ._core import get_include, get_library, vector_path, vector_paths
-from ._inference.drawing import sample, simulate
-from ._inference.estimate import Estimate, Innovations, Moments
-from ._inference.forward import filter, forecast, innovations, loglike, predict
-from ._inference.smoothing import Information, backward, bridge, fixed_point, impute, smooth, viterbi
-from ._learning.adaptive import AdaptiveFilter
-from ._learning.approximate import approximate
+from ._kinds.conditional.model import ConditionalModel
+from ._kinds.continuous.model import ContinuousModel
+from ._kinds.continuous.sampling import discretize
+from ._kinds.grid.estimate import GridEstimate
+from ._kinds.grid.model import GridModel
+from ._kinds.mixture.model import Mixture
+from ._kinds.results import MixtureEstimate, RegimePath
+from ._kinds.switching.model import SwitchingModel
 from ._learning.diagnostics import Diagnostics
-from ._learning.em import em
-from ._learning.family import Family
-from ._learning.fitting import fit
-from ._learning.lag_moments import LagMoments, identify
-from ._learning.minque import Scales, minque, reml
-from ._learning.minque_stream import MinqueStream
-from ._learning.parameters import Parameter, bounded, positive, real
+from ._learning.em.iteration import em
+from ._learning.identification.adaptive import AdaptiveFilter
+from ._learning.identification.lag_moments import LagMoments, identify
+from ._learning.identification.subspace import subspace
+from ._learning.likelihood.family import Family
+from ._learning.likelihood.fitting import fit
+from ._learning.likelihood.parameters import Parameter, bounded, positive, real
 from ._learning.result import Fit
 from ._learning.score import score
-from ._learning.subspace import subspace
+from ._learning.variance_components.minque import Scales, minque, reml
+from ._learning.variance_components.stream import MinqueStream
 from ._model.model import Model
 from ._model.prior import Gaussian
+from ._storage import pickles_1 as _pickles_1
 from ._storage.files import load, save
-from ._streaming.segment import Segment, segment
-from ._streaming.stream import Stream
+from ._stored import restore as _restore  # noqa: F401  (pickles name it)
+from ._streams.segment import Segment, segment
+from ._streams.stream import Stream
+from ._systems.approximate import approximate
 from ._systems.conversion import from_state_space, to_state_space
 from ._systems.spectra import autocovariance, innovation_form, spectrum
 from ._systems.steady_state import SteadyState, steady_state
 from ._systems.symmetry import allpass, balance, reverse
+from ._verbs.drawing import sample, simulate
+from ._verbs.estimate import Estimate, Innovations, Moments
+from ._verbs.forward import filter, forecast, innovations, loglike, predict
+from ._verbs.smoothing import Information, backward, bridge, fixed_point, impute, smooth, viterbi
 from ._warnings import AccuracyWarning, ConvergenceWarning, IdentificationWarning
 
 __version__ = "0.1.0"
@@ -112,3 +115,8 @@ __all__ = [
     "vector_paths",
     "viterbi",
 ]
+
+for _public in map(globals().get, __all__):
+    if callable(_public):
+        _public.__module__ = __name__  # so that a pickle of the function or class itself names this place
+_pickles_1.restore_old_modules()

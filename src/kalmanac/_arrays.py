@@ -10,13 +10,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from ._tables import column_labels, is_numpy_already, is_pandas, is_table, read_columns
+
 Array: TypeAlias = NDArray[Any]
 NUMERAL = re.compile(r"\s*[-+]?[\d.]+([eE][-+]?\d+)?\s*")
-
-
-def is_pandas(value: object) -> bool:
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
 
 
 def is_missing_marker(value: object) -> bool:
@@ -26,10 +23,12 @@ def is_missing_marker(value: object) -> bool:
 
 def as_numbers(name: str, value: Any) -> Array:
     """An array of real or complex numbers with NaN for every kind of missing. It may share memory with `value`."""
+    if type(value) is np.ndarray and value.dtype.kind == "f":
+        return value
     if hasattr(value, "__dask_graph__"):  # NumPy's own conversion would drop its mask
         value = value.compute()
-    if is_pandas(value):
-        return _from_pandas(name, value)
+    if is_table(value):
+        return _from_table(name, value)
     if isinstance(value, np.ma.MaskedArray):
         mask = np.ma.getmaskarray(value)
         return np.where(mask, np.nan, as_numbers(name, np.where(mask, 0, value.data)))
@@ -66,22 +65,24 @@ def _from_objects(name: str, array: Array) -> Array:
     return np.array(cells, complex if is_complex else float).reshape(array.shape)
 
 
-def _from_pandas(name: str, table: Any) -> Array:
-    if table.ndim == 2 and len(table) and not table.shape[1]:
+def _from_table(name: str, table: Any) -> Array:
+    labels = column_labels(table)
+    if labels is not None and not len(labels) and len(table):
         raise ValueError(f"{name} has an index but no columns: was it read with the right separator?")
-    dtypes = set(table.dtypes) if table.ndim == 2 else {table.dtype}
-    if all(isinstance(dtype, np.dtype) and dtype.kind in "iufc" for dtype in dtypes):
+    if is_numpy_already(table) or (labels is not None and not len(labels)):
         return np.asarray(table)
-    if table.ndim == 2:
-        return np.column_stack([_from_pandas(f"{name}[{label!r}]", column) for label, column in table.items()])
-    if table.dtype.kind in "mM":
-        raise ValueError(f"{name} holds dates or durations, not numbers: make it the index, with set_index")
-    if table.dtype.kind in "biuf":
-        return np.asarray(table.to_numpy(float, na_value=np.nan))
-    try:
-        return _from_objects(name, table.to_numpy(object))
-    except ValueError as error:
-        raise ValueError(f"{error}: convert it with pd.to_numeric, or make it the index or drop it") from None
+    columns = []
+    for own, cells in read_columns(name, table):
+        try:
+            columns.append(_from_objects(own, cells) if cells.dtype.kind == "O" else cells)
+        except ValueError as error:
+            how = (
+                "convert it with pd.to_numeric, or make it the index or"
+                if is_pandas(table)
+                else "cast it to numbers, or"
+            )
+            raise ValueError(f"{error}: {how} drop it") from None
+    return columns[0] if labels is None else np.column_stack(columns)
 
 
 def frozen_copy(array: Array) -> Array:

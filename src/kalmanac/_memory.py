@@ -32,7 +32,11 @@ def check_room(what: str, doubles: int, advice: str = "") -> None:
         raise MemoryError(f"{what} needs {size >> 30:,} GiB ({size:,} bytes), more than there is{advice}")
 
 
+def check_result(doubles: int, has_cov: bool) -> None:
+    advice = 'pass cov="diag" for variances alone or cov=None for means alone, or ' if has_cov else ""
+    check_room("the result", doubles, f": {advice}take the data in parts")
+
+
 def allocate(shapes: dict[str, tuple[int, ...]]) -> dict[str, Array]:
-    advice = 'pass cov="diag" for variances alone or cov=None for means alone, or ' if "cov" in shapes else ""
-    check_room("the result", sum(map(math.prod, shapes.values())), f": {advice}take the data in parts")
+    check_result(sum(map(math.prod, shapes.values())), "cov" in shapes)
     return {name: np.empty(shape) for name, shape in shapes.items()}

@@ -13,19 +13,21 @@ import numpy as np
 
 from ._arrays import Array, check_choice
 from ._core._native import PRECISIONS, TARGETS
-from ._inference import forward
-from ._inference.data import Data, check_width
-from ._inference.estimate import Estimate, Origin
-from ._inference.problem import Problem
-from ._inference.solve import COV_CHOICES, solve
-from ._learning.em import EVERY_MATRIX, as_fit, iterate
-from ._learning.freedom import read_freedom, value_of, with_values
-from ._learning.reestimate import pooled
+from ._data.data import Data, check_width
+from ._learning.em.entries import read_free_entries, value_of, with_values
+from ._learning.em.iteration import EVERY_MATRIX, as_fit, iterate
+from ._learning.em.reestimate import pooled
 from ._learning.result import Fit
 from ._learning.score import run_sums
 from ._model.anchor import with_anchored_prior
 from ._model.model import Model
-from ._streaming.segment import Segment, segment
+from ._streams.segment import Segment, segment
+from ._verbs import forward
+from ._verbs.estimate import Estimate
+from ._verbs.options import COV_CHOICES, Covariances, Precision, Target
+from ._verbs.origin import Origin
+from ._verbs.problem import Problem
+from ._verbs.solve import solve
 
 try:
     import dask
@@ -80,11 +82,11 @@ def _make_chunk(
     return _Chunk(model, Data(cells, len(cells) if many else None, offsets=offsets), u if u is None or many else u[0])
 
 
-def _summarise(chunk: _Chunk, precision: str) -> Segment:
+def _summarise(chunk: _Chunk, precision: Precision) -> Segment:
     return segment(chunk.model, chunk.data, u=chunk.u, precision=precision, threads=1)
 
 
-def _whole_loglike(chunk: _Chunk, precision: str) -> Array:
+def _whole_loglike(chunk: _Chunk, precision: Precision) -> Array:
     return np.atleast_1d(forward.loglike(chunk.model, chunk.data, u=chunk.u, precision=precision, threads=1))
 
 
@@ -101,7 +103,7 @@ def _ends(before: Segment | None, after: Segment | None) -> dict[str, Any]:
     return start | ({} if after is None else {"later": after._state})
 
 
-def _sums(chunk: _Chunk, before: Segment | None, after: Segment | None, precision: str) -> dict[str, Array]:
+def _sums(chunk: _Chunk, before: Segment | None, after: Segment | None, precision: Precision) -> dict[str, Array]:
     problem = Problem(with_anchored_prior(chunk.model), chunk.data, chunk.u)
     out = run_sums(problem, "moments", precision, 1, **_ends(before, after))
     sums, centre = pooled(out["sums"], out["centre"])
@@ -111,7 +113,13 @@ def _sums(chunk: _Chunk, before: Segment | None, after: Segment | None, precisio
 
 
 def _estimate(
-    chunk: _Chunk, before: Segment | None, after: Segment | None, verb: str, of: str, cov: str | None, precision: str
+    chunk: _Chunk,
+    before: Segment | None,
+    after: Segment | None,
+    verb: str,
+    of: Target,
+    cov: Covariances,
+    precision: Precision,
 ) -> dict[str, Array]:
     problem = Problem(chunk.model, chunk.data, chunk.u)
     out = solve(problem, verb, of, cov, precision, 1, **_ends(before, after))
@@ -135,7 +143,7 @@ def _as_series(name: str, value: Any, width: int, noun: str) -> Any:
 class _Plan:
     """The chunks, as a row in time for each group of series, and the segments that join them."""
 
-    def __init__(self, model: Model, y: Any, u: Any, precision: str) -> None:
+    def __init__(self, model: Model, y: Any, u: Any, precision: Precision) -> None:
         if not isinstance(model, Model):
             raise TypeError(f"kalmanac.dask takes a Model, not a {type(model).__name__}")
         check_choice("precision", precision, PRECISIONS)
@@ -195,7 +203,9 @@ class _Plan:
         return self.unbatched(da.concatenate([da.from_delayed(part, (size,), float) for part, size in sized]))
 
 
-def _lazy_estimate(verb: str, model: Model, y: Any, u: Any, of: str, cov: str | None, precision: str) -> LazyEstimate:
+def _lazy_estimate(
+    verb: str, model: Model, y: Any, u: Any, of: Target, cov: Covariances, precision: Precision
+) -> LazyEstimate:
     check_choice("of", of, TARGETS)
     check_choice("cov", cov, COV_CHOICES)
     plan = _Plan(model, y, u, precision)
@@ -222,7 +232,7 @@ def _lazy_estimate(verb: str, model: Model, y: Any, u: Any, of: str, cov: str | 
     )
 
 
-def loglike(model: Model, y: Any, *, u: Any = None, precision: str = "auto") -> Any:
+def loglike(model: Model, y: Any, *, u: Any = None, precision: Precision = "auto") -> Any:
     """Build the log-likelihood of chunked data.
 
     Parameters
@@ -240,7 +250,13 @@ def loglike(model: Model, y: Any, *, u: Any = None, precision: str = "auto") -> 
 
 
 def filter(
-    model: Model, y: Any, *, u: Any = None, of: str = "state", cov: str | None = "full", precision: str = "auto"
+    model: Model,
+    y: Any,
+    *,
+    u: Any = None,
+    of: Target = "state",
+    cov: Covariances = "full",
+    precision: Precision = "auto",
 ) -> LazyEstimate:
     """Build the filtered estimates of chunked data.
 
@@ -260,7 +276,13 @@ def filter(
 
 
 def smooth(
-    model: Model, y: Any, *, u: Any = None, of: str = "state", cov: str | None = "full", precision: str = "auto"
+    model: Model,
+    y: Any,
+    *,
+    u: Any = None,
+    of: Target = "state",
+    cov: Covariances = "full",
+    precision: Precision = "auto",
 ) -> LazyEstimate:
     """Build the smoothed estimates of chunked data.
 
@@ -286,7 +308,7 @@ def em(
     tol: float = 1e-8,
     *,
     u: Any = None,
-    precision: str = "auto",
+    precision: Precision = "auto",
     progress: bool | Callable[[float], object] = False,
 ) -> Fit:
     """Run EM on chunked data. Each iteration is one computation, so persist `y` if it is costly to make.
@@ -303,20 +325,20 @@ def em(
     Fit
         It does not hold the data, so it has no standard errors, diagnostics or forecast of its own.
     """
-    freedom, model = read_freedom(model, learn, structure)
+    learned, model = read_free_entries(model, learn, structure)
     first = _Plan(model, y, u, precision)
     if first.is_complex:
         raise ValueError("em learns real models")
 
     def expect(current: Model) -> dict[str, Array]:
-        whole = with_values(current, {name: value_of(current, name) for name in freedom.masks})  # it will be pickled
+        whole = with_values(current, {name: value_of(current, name) for name in learned.masks})  # it will be pickled
         plan = _Plan(whole, y, u, precision)
         rows, total = dask.compute(plan.map(_sums, precision, looks_ahead=True), plan.loglike())
         joined = {name: np.concatenate([part[name] for row in rows for part in row]) for name in rows[0][0]}
         return joined | {"loglike": np.asarray(total)}
 
     cells = int(da.count_nonzero(~da.isnan(first.y)).compute())
-    last, history, message = iterate(model, freedom, expect, cells, max_iter, tol, progress)
-    unknown = {name: np.where(mask, np.nan, 0) for name, mask in freedom.masks.items()}
+    last, history, message = iterate(model, learned, expect, cells, max_iter, tol, progress)
+    unknown = {name: np.where(mask, np.nan, 0) for name, mask in learned.masks.items()}
     nothing = Data(np.empty((1, 0, model.n_outputs)))
-    return as_fit(last, history, message, freedom, data=nothing, u=None, stderr=unknown, observations=cells)
+    return as_fit(last, history, message, learned, data=nothing, u=None, stderr=unknown, observations=cells)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ._arrays import whole_number
-from ._continuous.model import ContinuousModel
+from ._kinds.continuous.model import ContinuousModel
 from ._memory import check_room
 
 __all__ = [

@@ -45,7 +45,7 @@ def test_no_series_ends_a_batch(family):
         warnings.simplefilter("always")
         fit = ka.fit(family, [WALK[:50], *map(np.array, awkward)], each=True)
         forecast = fit.forecast(2).mean
-    assert {each.category.__module__ for each in caught} == {"kalmanac._warnings"}
+    assert {each.category.__module__ for each in caught} == {"kalmanac"}
     assert fit.loglike[0] == pytest.approx(ka.fit(family, WALK[:50]).loglike, abs=1e-3)
     assert all(fit.message[i] for i in np.flatnonzero(~np.isfinite(forecast).all((1, 2))))
 

@@ -40,6 +40,8 @@ def vector_paths():
 
 cdef const ka_core *choose_core() except NULL:
     offered = vector_paths()
+    if not offered:
+        raise ImportError("kalmanac was built for another processor alone: build it again here")
     wanted = os.environ.get("KALMANAC_VECTOR_PATH") or offered[0]
     if wanted not in offered:
         raise ValueError(f"KALMANAC_VECTOR_PATH is {wanted!r}, but this processor and build offer {', '.join(offered)}")
@@ -220,4 +222,5 @@ cdef class Job(Interruptible):
 include "stream.pxi"
 include "recursion.pxi"
 include "flow.pxi"
-include "beyond.pxi"
+include "chain.pxi"
+include "blend.pxi"

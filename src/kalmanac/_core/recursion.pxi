@@ -1,4 +1,4 @@
-# The compiled part of the recursions in private.h: whole series for a batch, and `update` for a stream.
+# The compiled part of the recursions in private.h: whole series for a batch, and rows for a stream.
 
 from cpython.mem cimport PyMem_Free, PyMem_Malloc
 
@@ -49,18 +49,8 @@ cdef class Recursion(Interruptible):
         if status.code != KA_OK:
             raise_for(status, describe_place or (lambda series, step: f"step {step}"))
 
-    def update(self, row, u=None):
-        """update(row, u=None)
-
-        Take one row. If it is refused, the stream stays as it was.
-
-        Parameters
-        ----------
-        row : array_like, shape (p,)
-            NaN or None is missing.
-        u : array_like, shape (k,), optional
-            This row's inputs, where the model has any.
-        """
+    cdef bint take_plain(self, row, u) except -1:
+        """Take one row, if it and its inputs are plain doubles."""
         cdef double cells[MOST_LISTED]
         cdef double inputs[MOST_LISTED]
         cdef ka_feed feed
@@ -76,8 +66,7 @@ cdef class Recursion(Interruptible):
         if plain:
             self.busy = True
             self.settle(whole.recursion_take(self.recursion, &feed), None)
-        else:
-            self._update_in_python(row, u)
+        return plain
 
     def _take(self, cells, inputs, reports=None):
         """Go on with some rows, and write a report (rows, size) after each."""

@@ -1,5 +1,5 @@
-# The compiled part of ka.Stream. `update` takes plain float64 rows and coefficients straight to the core. For anything
-# else it calls the Python subclass, which converts and checks, and comes back through `_extend`.
+# The compiled part of every stream. `update` takes plain float64 rows and coefficients straight to the core. For
+# anything else it calls the Python subclass, which converts and checks.
 
 import numpy as np
 
@@ -56,6 +56,7 @@ cdef class StreamCore(Interruptible):
     cdef Coefficients coefficients
     cdef int64_t series
     cdef bint many, direct, busy, heavy
+    cdef readonly Recursion _recursion  # in place of `stream`, for a filter other than Kalman's
     cdef readonly object _gate
     cdef const double *gate
 
@@ -76,6 +77,9 @@ cdef class StreamCore(Interruptible):
         core.stream_close(self.stream)
         self.stream, self.coefficients, self.series, self.many, self.direct = stream, model, series, many, direct
         self.heavy = series * (model.model.states + model.model.outputs) ** 3 > 100_000
+
+    def _attach(self, Recursion recursion):
+        self._recursion = recursion
 
     def _set_gate(self, limits):
         self.check_ready()
@@ -118,7 +122,8 @@ cdef class StreamCore(Interruptible):
         u : array_like, shape (k,) or (N, k), optional
             This row's inputs. As in the model, `state_input` applies them on the way to the next row.
         **coefficients
-            Any of a Model's, for this row alone; with many series each may have a leading series axis.
+            For the stream of a Model: any of its own, for this row alone. With many
+            series each may have a leading series axis.
             `transition`, `process_cov` and `state_offset` lead *into* this row, so the first row, which the prior
             describes, ignores them. An `observation` with its `obs_cov` may have any number of rows.
         """
@@ -130,6 +135,12 @@ cdef class StreamCore(Interruptible):
         cdef ka_status status
         cdef int64_t n, p, k, count = self.series if self.many else 0
         cdef bint plain = self.direct
+        cdef bint bare = (
+            transition is None and observation is None and process_cov is None and obs_cov is None and cross_cov is None
+            and state_offset is None and obs_offset is None and state_input is None and obs_input is None
+        )
+        if self._recursion is not None and bare and self._recursion.take_plain(row, u):
+            return
         if plain:
             n, p, k = self.coefficients.model.states, self.coefficients.model.outputs, self.coefficients.model.inputs
             memset(&rows, 0, sizeof(rows))
@@ -141,10 +152,7 @@ cdef class StreamCore(Interruptible):
         if plain and k:
             rows.data.inputs.data = plain_numbers(u, 0, k, inputs, MOST_LISTED)
             plain = rows.data.inputs.data != NULL and all_finite(rows.data.inputs.data, k)
-        if plain and not (
-            transition is None and observation is None and process_cov is None and obs_cov is None and cross_cov is None
-            and state_offset is None and obs_offset is None and state_input is None and obs_input is None
-        ):
+        if plain and not bare:
             memset(&own, 0, sizeof(own))
             own.outputs, rows.coefficients = p, &own
             plain = (
@@ -182,6 +190,8 @@ cdef class StreamCore(Interruptible):
     @property
     def steps(self):
         """How many rows it has taken."""
+        if self._recursion is not None:
+            return self._recursion.steps
         self.check_ready()
         return core.stream_summary(self.stream, 0).steps
 

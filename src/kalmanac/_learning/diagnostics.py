@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, whole_number
+from .._stored import stored
 
 
+@stored("diagnostics")
 @dataclass(frozen=True)
 class Diagnostics:
     """Tests of the standardised one-step errors. Each array has an entry for each output, after any series axis.

@@ -3,12 +3,12 @@
 import numpy as np
 
 from .._arrays import Array
-from .._inference.data import Data
-from .._inference.problem import Problem
-from .._inference.solve import solve
+from .._data.data import Data
 from .._model.model import Model
+from .._verbs.problem import Problem
+from .._verbs.solve import solve
 from .._warnings import AccuracyWarning, muted
-from .family import Part
+from .parts import Part
 
 MOST_NAMES = 8
 

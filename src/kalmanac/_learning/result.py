@@ -1,31 +1,40 @@
 """What `fit` and `em` return."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Array, subscript, whole_number
-from .._inference import forward, smoothing
-from .._inference.columns import check_columns, columns_of
-from .._inference.data import Data, read_data
-from .._inference.estimate import Estimate, Origin
-from .._inference.labels import check_future_dates
+from .._data.columns import check_columns, columns_of
+from .._data.data import Data, read_data
+from .._data.labels import check_future_dates
 from .._model.model import Model
 from .._model.shapes import counted
+from .._stored import stored
+from .._verbs import forward, smoothing
+from .._verbs.estimate import Estimate
+from .._verbs.options import Target
+from .._verbs.origin import Origin
+from .._verbs.problem import inputs_of
 from .._warnings import AccuracyWarning, IdentificationWarning, muted, warn
 from .diagnostics import Diagnostics, diagnose
-from .family import CONSTANT, Part
 from .flat_states import best_coefficients, describe_undetermined, listed
+from .parts import Part
+from .summary import summarise
+
+CONSTANT = "y is constant, so it says nothing of the noise"
 
 
+@stored("fit", in_files=True)
 class Fit:
     """A learned model, with the data that it was learned from. After ``each=True`` every value has a series axis first.
 
     Attributes
     ----------
-    model : Model or SwitchingModel
+    model : a model of any kind
+        After ``each=True``, any kind but a Model comes as a list with one for each series.
     params : dict
         Floats and arrays by name, fixed ones too. From `em`, the coefficients that it learned; those of
         regimes have a regime axis first.
@@ -38,6 +47,7 @@ class Fit:
     """
 
     _edges: dict[str, Any] | None = None  # True for each parameter at the edge of its range, where that is known
+    _options: dict[str, Any] = {}  # of the verbs, for a continuous model
 
     def __init__(
         self,
@@ -50,17 +60,19 @@ class Fit:
         free: int,
         loglike: float | Array,
         message: str | list[str],
-        parts: tuple[Part, ...] = (),
+        parts: Iterable[Part] = (),
         history: Array | None = None,
         observations: int | None = None,
         edges: dict[str, Any] | None = None,
+        options: dict[str, Any] | None = None,
     ) -> None:
         self.params, self.loglike, self.message, self.history = params, loglike, message, history
-        self._data, self._stderr, self._free, self._parts = data, stderr, free, parts
-        self._inputs = None if u is None else read_data(u, model._inputs, "u", "input")
-        self.model = model._with_columns(columns_of(data, self._inputs, with_series=np.ndim(loglike) > 0))
+        self._data, self._stderr, self._free, self._parts = data, stderr, free, tuple(parts)
+        self._inputs = None if u is None else read_data(u, inputs_of(model), "u", "input")
+        columns = columns_of(data, self._inputs, with_series=np.ndim(loglike) > 0)
+        self.model: Any = model._with_columns(columns) if hasattr(model, "_with_columns") else model
         self._observations = observations  # given where the data are not at hand
-        self._edges = edges
+        self._edges, self._options = edges, options or {}
 
     @property
     def stderr(self) -> dict[str, Any]:
@@ -157,6 +169,8 @@ class Fit:
     def _own_data(self) -> Data:
         if self._observations is not None:
             raise ValueError("this fit was made from a Dask array and does not hold its data: use fit.model with them")
+        if isinstance(self.model, list):
+            raise ValueError("this fit has a model of its own for each series: use fit.model[i] with series i")
         return self._data
 
     def _explained(self, estimate: Estimate, what: str) -> Estimate:
@@ -184,12 +198,13 @@ class Fit:
         cells = np.where(np.isnan(self.loglike)[:, None, None], np.nan, data.padded())
         return Data(cells, data.count, None, data.index, data.names, data.outputs)
 
-    def forecast(self, steps: int, regressors: Any = None, *, u: Any = None, of: str = "observation") -> Estimate:
+    def forecast(self, steps: Any, regressors: Any = None, *, u: Any = None, of: Target = "observation") -> Estimate:
         """Forecast the data that were fitted.
 
         Parameters
         ----------
         steps : int
+            For a continuous model, the times.
         regressors : array_like, shape (steps, k) or (N, steps, k), or a dict of them by component name
             The future values, for a family with a regression. Not needed if its regressors went on past the data.
         u : array_like, shape (steps, k) or (N, steps, k), optional
@@ -202,9 +217,9 @@ class Fit:
         Estimate
             With means of shape (..., steps, p).
         """
-        data, steps = self._usable_data(), whole_number("steps", steps)
+        data, steps = self._usable_data(), steps if np.ndim(steps) and not self._parts else whole_number("steps", steps)
         if self._inputs is not None and u is not None:
-            future = read_data(u, self.model._inputs, "u", "input")
+            future = read_data(u, self._inputs.cells.shape[2], "u", "input")
             check_future_dates(data.index, future.index, "u")
             check_columns(columns_of(data, self._inputs), columns_of(data, future))
             count = self._inputs.count or future.count
@@ -216,7 +231,8 @@ class Fit:
                 count,
             )
         return self._explained(
-            forward.forecast(self._extended(steps, regressors), data, steps, u=u, of=of), "the forecast has"
+            forward.forecast(self._extended(steps, regressors), data, steps, u=u, of=of, **self._options),
+            "the forecast has",
         )
 
     def _extended(self, steps: int, given: Any) -> Model:
@@ -293,7 +309,9 @@ class Fit:
         Diagnostics
         """
         with muted(AccuracyWarning):  # the first predictions may hang on rounding, but they are not wanted
-            errors = forward.innovations(self.model, self._usable_data(), u=self._inputs, cov=None).standardized
+            errors = forward.innovations(
+                self.model, self._usable_data(), u=self._inputs, cov=None, **self._options
+            ).standardized
         return diagnose(errors, lags, max(0, self._free - 1) if self._parts else 0)
 
     def summary(self, series: int | None = None) -> str:
@@ -308,13 +326,14 @@ class Fit:
         -------
         str
         """
-        from .summary import summarise
-
         return summarise(self, series)
 
-    def __getstate__(self) -> dict[str, Any]:
-        # Computing them later would need the family, whose function may not pickle.
-        return self.__dict__ | ({"_stderr": self._errors} if isinstance(self._stderr, partial) else {})
+    def _arguments(self) -> dict[str, Any]:
+        # Computing the errors later would need the family, whose function may not be stored. Those of EM can wait.
+        stderr = self._errors if isinstance(self._stderr, partial) else self._stderr
+        own = {name: getattr(self, f"_{name}") for name in ("data", "free", "observations", "edges", "options")}
+        public = {name: getattr(self, name) for name in ("model", "params", "loglike", "message", "history")}
+        return public | own | {"u": self._inputs, "stderr": stderr, "parts": list(self._parts)}
 
     def __repr__(self) -> str:
         state = "converged" if np.all(self.converged) else "not converged"

@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .._inference.dispatch import verb
-from .._inference.problem import Problem
 from .._memory import allocate
 from .._model.anchor import with_anchored_prior
 from .._model.covariance import adjoint, variances
 from .._model.model import Model
 from .._model.shapes import AXES
 from .._model.stationary import solve_lyapunov
+from .._verbs.kinds import AnyKind, serve, serves
+from .._verbs.options import Observe, Precision
+from .._verbs.problem import Problem
 
 
 def sum_shapes(series: int, slots: int, n: int, p: int, k: int, detail: str) -> dict[str, tuple[int, ...]]:
@@ -89,15 +90,24 @@ def _add_stationary_terms(stacks: dict[str, Array], gradients: dict[str, Array])
     gradients["transition"][:, 0] += 2 * of_noise @ A @ P + of_offset * stacks["prior_mean"].conj()
 
 
-@verb
 def score(
-    model: Model, y: Any, *, u: Any = None, precision: str = "auto", threads: int | None = None
+    model: AnyKind[Any, Any],
+    y: Any,
+    *,
+    u: Any = None,
+    precision: Precision = "auto",
+    threads: int | None = None,
+    times: Any = None,
+    observe: Observe = "points",
+    unit: Any = None,
 ) -> dict[str, Array]:
     """Compute the exact gradient of the log-likelihood, by one backward pass.
 
     Parameters
     ----------
     model, y, u, precision, threads
+        As for `filter`.
+    times, observe, unit
         As for `filter`.
 
     Returns
@@ -114,6 +124,11 @@ def score(
     ValueError
         If the model rules the data out.
     """
+    return serve(score, locals())
+
+
+@serves(score, Model)
+def _score(model: Model, y: Any, u: Any, precision: Precision, threads: int | None) -> dict[str, Array]:
     problem = Problem(model, y, u)
     loglike, gradients = stack_gradients(problem, precision, threads)
     if np.isinf(loglike).any():

@@ -1,15 +1,13 @@
 """A fit as a table of text."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._arrays import subscript
-from .._model.model import Model
-
-if TYPE_CHECKING:
-    from .result import Fit
+from .._verbs.forward import innovations
+from .._verbs.kinds import ANSWERS, kind_of
 
 MOST_ROWS = 60
 
@@ -36,7 +34,7 @@ def _table(header: tuple[str, ...], rows: list[tuple[Any, ...]]) -> list[str]:
     return lines + [f"... and {len(rows) - MOST_ROWS} more"] * (len(rows) > MOST_ROWS)
 
 
-def _spread(fit: "Fit") -> list[str]:
+def _spread(fit: Any) -> list[str]:
     rows = [(name, *np.nanquantile(values, [0.05, 0.5, 0.95])) for name, values in _entries(fit.params, 1)]
     failed = [f"series {i}: {text}" for i, text in enumerate(fit.message) if text]
     head = f"{len(fit.message)} series, of which {len(fit.message) - len(failed)} converged"
@@ -49,7 +47,7 @@ def _spread(fit: "Fit") -> list[str]:
     ]
 
 
-def summarise(fit: "Fit", series: int | None) -> str:
+def summarise(fit: Any, series: int | None) -> str:
     each = not isinstance(fit.message, str)
     if each and series is None:
         return Text("\n".join(_spread(fit)))
@@ -72,7 +70,7 @@ def summarise(fit: "Fit", series: int | None) -> str:
     ]
     if (
         fit._observations is None
-        and isinstance(fit.model, Model)
+        and innovations in ANSWERS.get(kind_of(fit.model) or object, ())
         and (tests := fit.diagnostics())
         and own(tests.ljung_box).size == 1
     ):

@@ -8,6 +8,7 @@ from .._arrays import Array, first_true, subscript
 
 # What rounding in the user's own arithmetic may have done to a correlation.
 TOLERANCE = 1e-9
+MOST_TOLERANCE = 0.01  # that a file may ask for
 # A correlation matrix with an eigenvalue below this may be singular.
 SINGULAR = 1e-12
 
@@ -115,3 +116,9 @@ def joint_cov(Q: Array, S: Array, R: Array) -> Array:
     leading = np.broadcast_shapes(Q.shape[:-2], S.shape[:-2], R.shape[:-2])
     Q, S, R = (np.broadcast_to(part, leading + part.shape[-2:]) for part in (Q, S, R))
     return np.block([[Q, S], [adjoint(S), R]])
+
+
+def clipped_root(cov: Array, units: Array) -> tuple[Array, Array]:
+    """The root of a stack that may be indefinite, less its negative part; and its eigenvalues in those units."""
+    sizes, axes = np.linalg.eigh(cov / units[..., None] / units[..., None, :])
+    return units[..., None] * axes * np.sqrt(sizes.clip(0))[..., None, :], sizes

@@ -1,12 +1,14 @@
 """A model's arrays as the core reads them, and what a verb must still check against its data."""
 
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._arrays import Array, compact, first_true, subscript
 from .._core._native import Coefficients
+from .._stored import stored
 from .circular import real_stack
 from .covariance import checked_covariance, is_diagonal, joint_cov, may_be_singular
 from .prior import Gaussian, expand_prior
@@ -14,7 +16,9 @@ from .shapes import AXES, STATE_SIDE, as_stack
 from .stationary import stationary_moments
 
 
-class Hole(NamedTuple):
+@stored("undefined entries")
+@dataclass(frozen=True)
+class Undefined:
     """Where a stack was not finite."""
 
     argument: str
@@ -43,7 +47,7 @@ class Layout:
     """Contiguous stacks of shape (series or 1, steps or 1, ...), with every check that needs no data done.
 
     A stack may have NaN where it will not be used, as a regressor at a missing observation. Those entries are
-    replaced here and remembered in `holes`.
+    replaced here and remembered in `undefined`.
     """
 
     def __init__(
@@ -51,7 +55,7 @@ class Layout:
     ) -> None:
         self.states, self.outputs, self.inputs = sizes["n"], sizes["p"], sizes.get("k", 0)
         self.stacks: dict[str, Array] = {}
-        self.holes: list[Hole] = []
+        self.undefined: list[Undefined] = []
         self.lengths: dict[str, int] = {}
         self.series: int | None = None
         self.series_named_by = ""
@@ -93,7 +97,7 @@ class Layout:
                 place = first_true(~np.isfinite(array))
                 raise ValueError(f"{name}{subscript(place)} is {array[place]}: coefficients must be finite")
             stack, mask = patched(name, stack, ~finite)
-            self.holes.append(Hole(name, name, mask))
+            self.undefined.append(Undefined(name, name, mask))
         if name in ("cross_cov", "state_offset", "obs_offset") and not stack.any():
             return
         self.stacks[name] = stack
@@ -103,7 +107,7 @@ class Layout:
         steps = min((part.shape[1] for part in parts if part.shape[1] != 1), default=1)
         leading = (max(map(len, parts)), steps)
         Q, S, R = (np.broadcast_to(part[:, :steps], leading + part.shape[2:]) for part in parts)
-        masks = [hole.mask for hole in self.holes if hole.coefficient in ("process_cov", "obs_cov")]
+        masks = [entries.mask for entries in self.undefined if entries.coefficient in ("process_cov", "obs_cov")]
         for mask in masks:
             S = np.where(mask[:, :steps, None], 0, S)
         name = "cross_cov is too large for process_cov and obs_cov: their joint covariance"

@@ -7,8 +7,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arrays import Array, frozen_copy
-from .covariance import tolerance_for
+from .._arrays import Array, compact, frozen_copy
+from .._stored import stored
+from .covariance import MOST_TOLERANCE, tolerance_for
 from .layout import Layout
 from .prior import Gaussian
 from .shapes import AXES, counted, read_coefficients
@@ -23,6 +24,7 @@ class OtherPrior(ABC):
         """The subclass that a Model becomes with this prior."""
 
 
+@stored("model", in_files=True)
 class Model:
     """A linear Gaussian state-space model with n states, p outputs and k inputs::
 
@@ -202,8 +204,25 @@ class Model:
     def __delattr__(self, name: str) -> None:
         raise AttributeError(f"a Model is immutable: use model.replace({name}=None)")
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return rebuild, (self._arguments(), self._tolerances, self._columns)
+    def _fields(self) -> dict[str, Any]:
+        given = {name: array for name in AXES if (array := getattr(self, name)) is not None}
+        return {name: compact(array, keep=len(AXES[name])) for name, array in given.items()} | {
+            "shapes": {name: array.shape for name, array in given.items()},
+            "prior": self.prior,
+            "states": self.states,
+            "tolerances": self._tolerances,
+            "columns": self._columns,
+        }
+
+    @staticmethod
+    def _from_fields(shapes: Any, prior: Any, states: Any, tolerances: Any, columns: Any, **arrays: Array) -> "Model":
+        given: dict[str, Any] = dict.fromkeys(AXES) | {"prior": prior, "states": states}
+        for name, shape in shapes.items():
+            if arrays[name].shape[-len(AXES[name]) :] != tuple(shape[-len(AXES[name]) :]):
+                raise ValueError(f"its {name} has shape {arrays[name].shape}, not {tuple(shape)}")
+            given[name] = np.broadcast_to(arrays[name], shape)
+        kept = {name: min(float(value), MOST_TOLERANCE) for name, value in tolerances.items()}
+        return rebuild(given, kept, {name: tuple(map(str, labels)) for name, labels in columns.items()})
 
     def __repr__(self) -> str:
         layout = self._layout
@@ -215,6 +234,7 @@ class Model:
 
 
 def rebuild(given: dict[str, Any], tolerances: dict[str, float], columns: Columns | None = None) -> Model:
+    """Pickles of format version 1 name it."""
     model = Model.__new__(Model, prior=given["prior"])
     model._build(given, tolerances)
     object.__setattr__(model, "_columns", columns or {})

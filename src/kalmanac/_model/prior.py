@@ -6,10 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays import Array, as_numbers, first_true, frozen_copy, subscript
-from .covariance import checked_covariance, tolerance_for
+from .._stored import stored
+from .covariance import MOST_TOLERANCE, checked_covariance, tolerance_for
 from .shapes import counted, expand_covariance
 
 
+@stored("gaussian", in_files=True)
 class Gaussian:
     """A Gaussian prior on the first state, some of whose entries may be flat.
 
@@ -51,8 +53,14 @@ class Gaussian:
         """The mask of flat states, as it was given."""
         return self._diffuse
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Gaussian, (self._mean, self._cov, self._diffuse), (None, {"_tolerance": self._tolerance})
+    def _fields(self) -> dict[str, Any]:
+        return {"mean": self._mean, "cov": self._cov, "diffuse": self._diffuse, "tolerance": self._tolerance}
+
+    @staticmethod
+    def _from_fields(mean: Array, cov: Array, diffuse: Array | None, tolerance: float) -> "Gaussian":
+        made = Gaussian(mean, cov, diffuse)
+        made._tolerance = min(float(tolerance), MOST_TOLERANCE)
+        return made
 
     def __repr__(self) -> str:
         flat = "" if self._diffuse is None else f", diffuse={self._diffuse!r}"

@@ -8,41 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, whole_number
+from .._arrays import whole_number
 from .._learning.result import Fit
-from .._model.model import Model
-from .._streaming.stream import Stream, resume
+from .._stored import IN_FILES, VERSION
 from .container import Container, write_arrays
-from .fits import describe_fit, read_fit
-from .models import describe_model, read_model
-from .values import KINDS, describe_value, kind_of, read_value
+from .files_1 import KINDS_1, read_version_1
+from .fits import check_fit
+from .values import NotForFiles, Reader, Writer, kind_in_files
 
-VERSION = 2
 HEADER = "kalmanac"
 # What the layers below raise on a file that is not as it was written.
 DAMAGE = (
     ValueError, LookupError, TypeError, AttributeError, ArithmeticError, EOFError, RuntimeError, SyntaxError, OSError,
     zipfile.BadZipFile, tokenize.TokenError,
 )  # fmt: skip
-
-
-def _describe(value: Any, arrays: dict[str, Array]) -> dict[str, Any]:
-    if (kind := kind_of(value)) is not None:
-        return {"kind": kind, "value": describe_value("value", value, arrays)}
-    if isinstance(value, Model):
-        return {"kind": "model", "model": describe_model(value, arrays)}
-    if isinstance(value, Stream):
-        arrays["memory"] = value._save()
-        return {"kind": "stream", "model": describe_model(value.model, arrays), "stream": value._settings()}
-    if isinstance(value, Fit) and not isinstance(value.model, Model):
-        return {
-            "kind": "other fit",
-            "value": describe_value("value", value.model, arrays),
-            "fit": describe_fit(value, arrays),
-        }
-    if isinstance(value, Fit):
-        return {"kind": "fit", "model": describe_model(value.model, arrays), "fit": describe_fit(value, arrays)}
-    raise TypeError(f"save(path, value) takes a Model, a Stream or a Fit, or their kin, not a {type(value).__name__}")
 
 
 def save(path: str | os.PathLike[str], value: Any) -> None:
@@ -55,9 +34,14 @@ def save(path: str | os.PathLike[str], value: Any) -> None:
     value : a model, a stream or a Fit
         Of any kind but the models that hold functions. A fit is saved with its data.
     """
-    arrays: dict[str, Array] = {}
-    header = {"version": VERSION} | _describe(value, arrays)
-    write_arrays(os.fsdecode(path), {HEADER: np.frombuffer(json.dumps(header).encode(), np.uint8)} | arrays)
+    writer = Writer()
+    try:
+        if kind_in_files(value) is None:
+            raise NotForFiles(type(value).__name__)
+        header = {"version": VERSION} | writer.describe("", value)
+    except NotForFiles as error:
+        raise TypeError(f"save(path, value) takes a Model, a Stream or a Fit, or their kin, not a {error}") from None
+    write_arrays(os.fsdecode(path), {HEADER: np.frombuffer(json.dumps(header).encode(), np.uint8)} | writer.arrays)
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -88,20 +72,16 @@ def load(path: str | os.PathLike[str]) -> Any:
             if HEADER not in file.names:
                 problem = "is not a kalmanac file"
             header = json.loads(file.read(HEADER).tobytes())
-            kinds = ("model", "stream", "fit", "other fit", *KINDS)
-            if whole_number("its version", header["version"], 1) > VERSION or header["kind"] not in kinds:
+            version = whole_number("its version", header["version"], 1)
+            if version > VERSION or header["kind"] not in (KINDS_1 if version == 1 else IN_FILES):
                 problem = "was written by a newer kalmanac"
                 raise ValueError(
                     f"it holds a {header['kind']} of format version {header['version']}, and this release reads up to "
                     f"version {VERSION}; upgrade kalmanac"
                 )
-            if header["kind"] in KINDS:
-                return read_value(header["value"], file)
-            if header["kind"] == "other fit":
-                return read_fit(read_value(header["value"], file), header["fit"], file)
-            model = read_model(header["model"], file)
-            if header["kind"] == "fit":
-                return read_fit(model, header["fit"], file)
-            return model if header["kind"] == "model" else resume(model, header["stream"], file.read("memory"))
+            value = read_version_1(header, file) if version == 1 else Reader(file).read(header)
+            if isinstance(value, Fit):
+                check_fit(value)
+            return value
         except DAMAGE as error:
             raise ValueError(f"{name} {problem}: {error}") from None

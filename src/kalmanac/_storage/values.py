@@ -1,88 +1,98 @@
-"""Objects that are stored as the arguments that make them again, with a stream's memory beside those."""
+"""Any stored value as a tree of JSON, with its arrays beside it."""
 
 import datetime
+import re
+import sys
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Array
-from .._beyond.mixture.model import Mixture, MixtureModel
-from .._beyond.switching.model import SwitchingModel
-from .._beyond.switching.stream import SwitchingStream
-from .._continuous.model import ContinuousModel
-from .._continuous.stream import ContinuousStream, resume_continuous
-from .._learning.adaptive import AdaptiveFilter
-from .._learning.minque_stream import MinqueStream
-from .._model.model import Model
-from .._model.prior import Gaussian
-from .._streaming.recursion import RowStream, resume
+from .._stored import IN_FILES, NAMES, VERSION, fields_of, restore
 from .container import Container
+from .indexes import describe_index, read_index
 from .labels import label_from_json, label_to_json
-from .models import describe_model, read_model
 
-KINDS: dict[str, type] = {
-    "minque stream": MinqueStream,
-    "adaptive filter": AdaptiveFilter,
-    "continuous model": ContinuousModel,
-    "continuous stream": ContinuousStream,
-    "mixture": Mixture,
-    "mixture model": MixtureModel,
-    "switching model": SwitchingModel,
-    "switching stream": SwitchingStream,
-}
+# Any other key is a user's, and stays out of the archive's paths.
+PLAIN_NAME = re.compile(r"[a-z][a-z_]{0,40}")
 
 
-def kind_of(value: object) -> str | None:
-    return next((kind for kind, maker in KINDS.items() if type(value) is maker), None)
+class NotForFiles(TypeError):
+    pass
 
 
-def describe_value(key: str, value: Any, arrays: dict[str, Array]) -> dict[str, Any]:
-    """JSON for the header. Arrays go into `arrays`, under names that start with `key`."""
-    if isinstance(value, datetime.timedelta | np.timedelta64):
-        value = np.array(getattr(value, "asm8", value), "m8")
-    if isinstance(value, np.ndarray):
-        is_time = value.dtype.kind in "mM"
-        arrays[key] = value.view(np.int64) if is_time else value
-        return {"array": key} | ({"times": value.dtype.name} if is_time else {})
-    if isinstance(value, Gaussian):
-        return {"gaussian": describe_value(key, [value.mean, value.cov, value.diffuse], arrays)}
-    if isinstance(value, MixtureModel):
-        return {"mixed": describe_value(key, [value._first, value.prior], arrays)}
-    if isinstance(value, Model):
-        return {"model": describe_model(value, arrays, f"{key}."), "key": key}
-    if isinstance(value, dict):
-        items = enumerate(value.items())
-        return {
-            "dict": [[label_to_json(name), describe_value(f"{key}.{i}", item, arrays)] for i, (name, item) in items]
-        }
-    if isinstance(value, list):
-        return {"list": [describe_value(f"{key}.{i}", item, arrays) for i, item in enumerate(value)]}
-    if (kind := kind_of(value)) is not None:
-        state = [value._save(), value._columns] if isinstance(value, RowStream) else [None]
-        return {"object": kind, "parts": describe_value(key, [value._arguments(), *state], arrays)}
-    return {"plain": label_to_json(value)}
+def kind_in_files(value: object) -> str | None:
+    kind = next((NAMES[cls] for cls in type(value).__mro__ if cls in NAMES), None)
+    return kind if kind in IN_FILES else None
 
 
-def read_value(described: dict[str, Any], file: Container) -> Any:
-    if "array" in described:
-        array = file.read(described["array"])
-        if "times" not in described:
-            return array
-        if np.dtype(described["times"]).kind not in "mM":
-            raise ValueError(f"its times have the type {described['times']}")
-        return array.view(described["times"])[()]
-    if "gaussian" in described:
-        return Gaussian(*read_value(described["gaussian"], file))
-    if "model" in described:
-        return read_model(described["model"], file, f"{described['key']}.")
-    if "mixed" in described:
-        first, mixture = read_value(described["mixed"], file)
-        return first.replace(prior=mixture)
-    if "dict" in described:
-        return {label_from_json(name): read_value(item, file) for name, item in described["dict"]}
-    if "list" in described:
-        return [read_value(item, file) for item in described["list"]]
-    if "object" in described:
-        kind = KINDS[described["object"]]
-        return resume(resume_continuous if kind is ContinuousStream else kind, *read_value(described["parts"], file))
-    return label_from_json(described["plain"])
+class Writer:
+    def __init__(self) -> None:
+        self.arrays: dict[str, Array] = {}
+        self._seen: dict[int, tuple[str, Array]] = {}
+
+    def _array(self, key: str, array: Array) -> dict[str, Any]:
+        """One that occurs twice is written once."""
+        key, is_time = self._seen.setdefault(id(array), (key, array))[0], array.dtype.kind in "mM"
+        self.arrays[key] = array.view(np.int64) if is_time else array.astype(float) if array.dtype == "f4" else array
+        return {"array": key} | ({"times": array.dtype.name} if is_time else {})
+
+    def _items(self, key: str, items: dict[Any, Any]) -> list[Any]:
+        names = (name if isinstance(name, str) and PLAIN_NAME.fullmatch(name) else i for i, name in enumerate(items))
+        keys = (f"{key}.{name}".lstrip(".") for name in names)
+        return [[label_to_json(name), self.describe(own, items[name])] for own, name in zip(keys, items, strict=True)]
+
+    def describe(self, key: str, value: Any) -> dict[str, Any]:
+        """The names of its arrays start with `key`."""
+        if isinstance(value, datetime.timedelta | np.timedelta64):
+            value = np.array(getattr(value, "asm8", value), "m8")
+        if isinstance(value, np.ndarray):
+            return self._array(key, value)
+        if isinstance(value, float):  # JSON has no NaN
+            return {"number": repr(float(value))}
+        if isinstance(value, dict):
+            return {"dict": self._items(key, value)}
+        if isinstance(value, list):
+            return {"list": [self.describe(f"{key}.{i}", item) for i, item in enumerate(value)]}
+        if isinstance(value, getattr(sys.modules.get("pandas"), "Index", ())):
+            return {"index": describe_index(key, value, self.arrays), "key": key}
+        if (kind := kind_in_files(value)) is not None:
+            return {"kind": kind, "fields": self._items(key, fields_of(value))}
+        if type(value) in NAMES:
+            raise NotForFiles(type(value).__name__)
+        return {"plain": label_to_json(value)}
+
+
+class Reader:
+    def __init__(self, file: Container) -> None:
+        self.file = file
+        self._arrays: dict[str, Array] = {}
+
+    def _array(self, node: dict[str, Any]) -> Any:
+        if (key := node["array"]) not in self._arrays:
+            self._arrays[key] = self.file.read(key)
+        if "times" not in node:
+            return self._arrays[key]
+        if np.dtype(node["times"]).kind not in "mM":
+            raise ValueError(f"its times have the type {node['times']}")
+        return self._arrays[key].view(node["times"])[()]
+
+    def _items(self, items: list[Any]) -> dict[Any, Any]:
+        return {label_from_json(name): self.read(item) for name, item in items}
+
+    def read(self, node: dict[str, Any]) -> Any:
+        if "array" in node:
+            return self._array(node)
+        if "number" in node:
+            return float(node["number"])
+        if "dict" in node:
+            return self._items(node["dict"])
+        if "list" in node:
+            return [self.read(item) for item in node["list"]]
+        if "index" in node:
+            return read_index(node["key"], node["index"], self.file.read)
+        if "kind" in node:
+            if node["kind"] not in IN_FILES:
+                raise ValueError(f"it holds a {node['kind']}, which no file can")
+            return restore(node["kind"], VERSION, self._items(node["fields"]))
+        return label_from_json(node["plain"])

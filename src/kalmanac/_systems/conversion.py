@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import whole_number
-from .._continuous.model import ContinuousModel
+from .._kinds.continuous.model import ContinuousModel
 from .._model.covariance import adjoint, narrow_root
 from .._model.model import Model
 from .process import AnyModel, Process

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .._continuous.model import ContinuousModel
+from .._kinds.continuous.model import ContinuousModel
 from .._model.covariance import joint_cov
 from .._model.model import Model
 from .._model.reversal import definite_root
@@ -25,7 +25,9 @@ class Process:
         self.model, self.who, self.is_continuous = model, who, isinstance(model, ContinuousModel)
         self.layout = layout = (model._still if isinstance(model, ContinuousModel) else model)._layout
         for name, stack in layout.stacks.items():
-            if name in AXES and (stack.shape[:2] != (1, 1) or any(hole.coefficient == name for hole in layout.holes)):
+            if name in AXES and (
+                stack.shape[:2] != (1, 1) or any(entries.coefficient == name for entries in layout.undefined)
+            ):
                 raise ValueError(f"{who} needs a constant {name}, but this one varies in time or by series")
         self.n, self.p = layout.states, layout.outputs
         self.A, self.C, self.Q, self.R, self.S, self.b, self.d, self.B, self.D = map(layout.constant, AXES)

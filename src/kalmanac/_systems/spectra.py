@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays import Array, as_numbers, whole_number
-from .._continuous.flow import Flow
+from .._kinds.continuous.flow import Flow
 from .._memory import check_room
-from .._model.covariance import adjoint, root_of, variances
+from .._model.covariance import adjoint, clipped_root, root_of, variances
 from .._model.model import Model
 from .._model.prior import Gaussian
 from .._warnings import warn
@@ -96,10 +96,9 @@ def _prior_of_prediction(model: Model, error_cov: Array) -> Gaussian | str:
     proper = ~prior.diffuse[..., None] & ~prior.diffuse[..., None, :]
     cov, std = proper * (prior.cov - error_cov), np.sqrt(variances(prior.cov) + variances(error_cov))
     std[std == 0] = 1
-    sizes, axes = np.linalg.eigh(cov / std[..., None] / std[..., None, :])
+    root, sizes = clipped_root(cov, std)
     if sizes.min() < -1e-8:
         warn("the prior is tighter than the steady filter, so the innovation form agrees only after its first steps")
-    root = std[..., None] * axes * np.sqrt(sizes.clip(0))[..., None, :]
     return Gaussian(prior.mean, root @ adjoint(root), prior.diffuse)
 
 

@@ -6,17 +6,19 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .._inference import forward
-from .._model.covariance import adjoint, variances
+from .._model.covariance import adjoint, clipped_root, variances
 from .._model.model import Model
 from .._model.prior import Gaussian
 from .._model.stationary import noise_scales
+from .._stored import stored
+from .._verbs import forward
 
 TOLERANCE = 1e-11
 MOST_STEPS = 2**21
 MOST_WORK = 2e10
 
 
+@stored("steady state")
 @dataclass(frozen=True)
 class SteadyState:
     """The limits of the filter's gains and covariances. Each has a series axis first if the model has one.
@@ -53,10 +55,9 @@ def _riccati_solution(model: Model, scales: Array) -> Array | None:
     try:
         with np.errstate(all="ignore"):
             solution = solve_discrete_are(adjoint(A), adjoint(C), Q, R, s=S)
-        values, vectors = np.linalg.eigh(solution)
+        root = clipped_root(solution * np.outer(scales, scales), scales)[0]
     except (ValueError, Warning):
         return None
-    root = scales[:, None] * vectors * np.sqrt(values.clip(0))
     return np.asarray(root @ adjoint(root))
 
 
@@ -122,7 +123,7 @@ def steady_state(model: Model) -> SteadyState:
     names = ("transition", "observation", "process_cov", "obs_cov", "cross_cov")
     stacks = {name: stack for name, stack in model._layout.stacks.items() if name in names}
     for name, stack in stacks.items():
-        if stack.shape[1] != 1 or any(hole.coefficient == name for hole in model._layout.holes):
+        if stack.shape[1] != 1 or any(entries.coefficient == name for entries in model._layout.undefined):
             raise ValueError(f"a steady state needs a constant, finite {name}, but this one varies in time or has NaN")
     count = max(map(len, stacks.values()))
     results = []

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, whole_number
-from .._inference.balanced import Unseen, apply, unstacked
-from .._inference.data import Data
-from .._inference.problem import Problem
+from .._data.data import Data
 from .._model.covariance import adjoint, narrow_root, root_of, variances
 from .._model.model import Model
 from .._model.prior import Gaussian
 from .._model.reversal import balancing, complete, definite_root, reversed_step
+from .._verbs.balanced import Unseen, apply, unstacked
+from .._verbs.problem import Problem
 from .._warnings import warn
 from .process import AnyModel, Process
 
@@ -20,7 +20,7 @@ def _over(model: Any, steps: int, u: Any, who: str) -> Unseen:
     if not isinstance(model, Model):
         raise TypeError(f"with steps, {who} takes a Model, not a {type(model).__name__}; ka.discretize makes one")
     problem = Problem(model, Data(np.broadcast_to(0.0, (1, whole_number("steps", steps, 1), model.n_outputs))), u)
-    problem.check_holes()
+    problem.check_defined()
     return Unseen(problem, who)
 
 

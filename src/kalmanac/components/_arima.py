@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, as_reals, check_choice, whole_number
-from .._learning.parameters import Between, Parameter, Real, Stable
+from .._learning.likelihood.parameters import Between, Parameter, Real, Stable
+from .._stored import stored
 from ._block import ONE, Block, Entry, Slot, Values, checked_size, fixed_number, variance_slot
 from ._sum import Components
 
@@ -21,7 +22,7 @@ AUTOREGRESSIVE, MOVING_AVERAGE = Stable(1, Between(-1, 1)), Stable(-1, Between(-
 RANDOM_STARTS = 14
 # A stationary variance this many times the noise's is mostly rounding, so a search does not go there.
 MOST_INFLATION = 1e13
-MOST_NESTED, MOST_DIFFERENCES = 80, 50
+MOST_DIFFERENCES = 50
 
 
 def _multiplied(short: Array | None, seasonal: Array | None, period: int, sign: int, size: int, like: Array) -> Array:
@@ -57,11 +58,11 @@ def _regress(values: Array, columns: list[tuple[Array, int]]) -> tuple[Array, Ar
     return weights, values - weights @ design
 
 
+@stored("arima block")
 class Arima(Block):
     def __init__(
         self, orders: dict[str, int], differences: Array, period: int, fixed: dict[str, Any], form: str
     ) -> None:
-        self.fixed, self.form = fixed, form
         self.is_innovation = form == "innovation"
         self.name, self.orders, self.differences, self.period = "arima", orders, differences, period
         self.slots = {
@@ -132,21 +133,30 @@ class Arima(Block):
         values = np.where(seen, values - values[seen].sum() / max(1, seen.sum()), 0)
         return values, _regress(values, [(values, lag + 1) for lag in range(min(self.size + 12, len(values) // 4))])[1]
 
-    @property
-    def nested_orders(self) -> list[tuple[int, ...]]:
-        if not self.orders["ma"] + self.orders["seasonal_ma"]:  # an autoregression has one summit
-            return []
-        choices = [range(order, -1, -1) if self.fixed[name] is None else [order] for name, order in self.orders.items()]
-        smaller = itertools.islice(itertools.product(*choices), 1, 10_000)
-        return sorted(filter(any, smaller), key=sum, reverse=True)[:MOST_NESTED]
+    def orders_within(self, alone: bool) -> list[tuple[int, ...]]:
+        if alone and not self.orders["ma"] + self.orders["seasonal_ma"]:  # an autoregression has one summit
+            return [tuple(self.orders.values())]
+        choices = [
+            range(order, -1, -1) if self._fixed(name) is None else [order] for name, order in self.orders.items()
+        ]
+        return [orders for orders in itertools.islice(itertools.product(*choices), 10_000) if any(orders) or not alone]
 
-    def nested(self, orders: tuple[int, ...]) -> Block:
-        return Arima(dict(zip(self.orders, orders, strict=True)), self.differences, self.period, self.fixed, self.form)
+    def of_orders(self, orders: tuple[int, ...]) -> Block:
+        mean = "mean" in self.slots and (True if self._fixed("mean") is None else self._fixed("mean"))
+        fixed = {name: self._fixed(name) for name in self.orders} | {"mean": mean, "var": self._fixed("arima_var")}
+        form = "innovation" if self.is_innovation else "observer"
+        return Arima(dict(zip(self.orders, orders, strict=True)), self.differences, self.period, fixed, form)
+
+    def _fixed(self, name: str) -> Any:
+        return self.slots[name].fixed if name in self.slots else None
 
     def is_plainly_needed(self, series: Array, values: Values, errors: Values) -> bool:
         """It predicts the series as well as a long autoregression does, and its last terms are far from zero."""
         if "arima_var" not in values:
             return False
+        ma = _multiplied(values.get("ma"), values.get("seasonal_ma"), self.period, 1, self.size, values["arima_var"])
+        if np.abs(np.roots([1, *ma])).max(initial=0) ** (2 * (self.size + 12)) * len(series) > 10:
+            return False  # no autoregression of that length is a match for it
         least = np.mean(self._differenced(series)[1] ** 2) * (1 + 3 * (self.size + 12) / len(series))
         lasts = [abs(values[name][-1]) > 5 * errors[name][-1] for name in self.orders if name in values]
         return bool(values["arima_var"][0] < least and all(lasts))

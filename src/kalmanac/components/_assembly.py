@@ -1,13 +1,14 @@
 """Blocks side by side: their joint matrices, and the names that keep them apart."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from .._arrays import Array
-from .._learning.family import Part
-from .._learning.parameters import Space
+from .._learning.likelihood.parameters import Space
+from .._learning.parts import Part
 from .._model.covariance import semidefinite
 from .._model.model import Model
 from .._model.prior import Gaussian
@@ -26,7 +27,8 @@ def _renamed(key: str, block: Block, name: str) -> str:
 
 
 class Assembly:
-    def __init__(self, blocks: tuple[tuple[Block, str | None], ...]) -> None:
+    def __init__(self, blocks: tuple[tuple[Block, str | None], ...], zeros: Iterable[str] = ()) -> None:
+        """The variances named in `zeros` are fixed at that."""
         self.blocks = blocks
         self.members: list[
             tuple[Block, int, dict[str, str]]
@@ -52,6 +54,7 @@ class Assembly:
                 parts.append(Part(name, first, len(self.labels), regressors, block.columns, "mean" in block.slots))
         self.parts, self.n = tuple(parts), max(1, len(self.labels))  # noise alone gets a state that does nothing
         checked_size("the sum of these components", self.n, "use harmonics for long seasons")
+        self.slots |= {name: replace(self.slots[name], fixed=0.0) for name in zeros}
         self.space = Space({name: slot.parameter for name, slot in self.slots.items() if slot.fixed is None})
         self.fixed = {name: slot.fixed for name, slot in self.slots.items() if slot.fixed is not None}
         self.has_fixed_noise = any(np.any(value) for name, value in self.fixed.items() if name.endswith("_var"))

@@ -8,7 +8,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._arrays import Array, as_numbers
-from .._learning.parameters import Parameter, Positive
+from .._learning.likelihood.parameters import Parameter, Positive
+from .._stored import stored
 
 # A stack's name, the block's own rows and columns in it, and their values with any leading axes.
 Entry: TypeAlias = tuple[str, tuple[slice, ...], Array]
@@ -23,6 +24,7 @@ ONE = slice(0, 1)
 VARIANCE = Parameter(Positive())
 
 
+@stored("slot")
 @dataclass(frozen=True)
 class Slot:
     """A parameter, with its value if it is fixed."""
@@ -69,13 +71,13 @@ class Block(ABC):
     ruggedness = 1
     needs_climbing = False
 
-    @property
-    def nested_orders(self) -> list[tuple[int, ...]]:
-        """Those of the blocks whose parameters are the first entries of this one's, the nearest first."""
-        return []
+    def orders_within(self, alone: bool) -> list[tuple[int, ...]]:
+        """Its own orders, and then the lower ones that may have a higher summit than it finds."""
+        return [()]
 
-    def nested(self, orders: tuple[int, ...]) -> "Block":
-        raise NotImplementedError
+    def of_orders(self, orders: tuple[int, ...]) -> "Block":
+        """Its parameters are the first entries of this one's."""
+        return self
 
     def is_plainly_needed(self, series: Array, values: Values, errors: Values) -> bool:
         """Whether no nested block could come near this fit of a long series, given its coordinates' errors."""

@@ -1,22 +1,20 @@
 """Where the search for components' parameters begins: a spread of candidates is screened, each at its best scale."""
 
 import itertools
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._arrays import Array
 from .._learning.flat_states import listed
-from .._learning.parameters import Real
-
-if TYPE_CHECKING:
-    from ._search import ComponentSearch
+from .._learning.likelihood.parameters import Real
+from ._likelihood import ComponentLikelihood
 
 # Steps times states² that a series may cost over all of its starts: at each iteration, and once for screening.
 CLIMBING_BUDGET, SCREENING_BUDGET = 1e5, 6e5
 
 
-def variance_units(search: "ComponentSearch") -> Array:
+def variance_units(search: ComponentLikelihood) -> Array:
     """(problems, k): 1, but for the variances of regression coefficients."""
     units = np.ones((search.count, search.space.size))
     for block, first, names in search.assembly.members:
@@ -26,7 +24,7 @@ def variance_units(search: "ComponentSearch") -> Array:
     return units
 
 
-def rough_moments(search: "ComponentSearch") -> tuple[Array, Array]:
+def rough_moments(search: ComponentLikelihood) -> tuple[Array, Array]:
     """Each problem's mean, and a variance of the right size."""
     series = search.cells[..., 0]
     count = search.pooled((~np.isnan(series)).sum(1)).clip(1)
@@ -36,11 +34,11 @@ def rough_moments(search: "ComponentSearch") -> tuple[Array, Array]:
     return mean, np.where(steps > 0, steps, np.where(spread > 0, spread, 1))
 
 
-def work_of(search: "ComponentSearch") -> int:
+def work_of(search: ComponentLikelihood) -> int:
     return max(1, search.cells.size // search.count) * (search.assembly.n + 2) ** 2
 
 
-def _effort(search: "ComponentSearch") -> tuple[int, int]:
+def _effort(search: ComponentLikelihood) -> tuple[int, int]:
     """How many candidates to screen, and how many of them to climb from."""
     blocks, variances = [block for block, _, _ in search.assembly.members], int(search.space.is_variance.sum())
     work = work_of(search)
@@ -50,7 +48,7 @@ def _effort(search: "ComponentSearch") -> tuple[int, int]:
     return kept if climbs and variances < 2 else int(np.clip(SCREENING_BUDGET // work, kept + 3, 60)), kept
 
 
-def _candidates(search: "ComponentSearch", limit: int) -> Array:
+def _candidates(search: ComponentLikelihood, limit: int) -> Array:
     """(problems, candidates, k), the likeliest first."""
     series, space = search.cells[..., 0], search.space
     series = series if search.each else series[None, np.argmax((~np.isnan(series)).sum(1))]
@@ -72,22 +70,22 @@ def _candidates(search: "ComponentSearch", limit: int) -> Array:
     return candidates * scales[:, None] + search.centres[:, None]
 
 
-def _best_scale(search: "ComponentSearch", values: Array, problems: Array) -> tuple[Array, Array]:
+def _best_scale(search: ComponentLikelihood, values: Array, problems: Array) -> tuple[Array, Array]:
     """The best common factor for each row's variances, and the log-likelihood there.
 
-    Under a factor c it is a - (freedom log c + squares / c) / 2, so two values of c determine it.
+    Under a factor c it is a - (learned log c + squares / c) / 2, so two values of c determine it.
     """
     base = search.loglikes_of(values, problems)
     if search.assembly.has_fixed_noise:
         return np.ones(len(values)), base
-    doubled, freedom = search.loglikes_of(values * (1 + search.space.is_variance), problems), search.freedom[problems]
-    squares = 4 * (doubled - base) + 2 * np.log(2) * freedom
-    factor = np.nan_to_num(squares / freedom, nan=1, posinf=1).clip(1e-8)
-    best = base - (freedom * np.log(factor) + squares / factor - squares) / 2
+    doubled, learned = search.loglikes_of(values * (1 + search.space.is_variance), problems), search.learned[problems]
+    squares = 4 * (doubled - base) + 2 * np.log(2) * learned
+    factor = np.nan_to_num(squares / learned, nan=1, posinf=1).clip(1e-8)
+    best = base - (learned * np.log(factor) + squares / factor - squares) / 2
     return factor, np.where(np.isfinite(best), best, -np.inf)
 
 
-def _flag_collinear(search: "ComponentSearch", values: Array) -> None:
+def _flag_collinear(search: ComponentLikelihood, values: Array) -> None:
     regressors = [i for part in search.parts if part.regressors is not None for i in range(part.first, part.end)]
     if not regressors and sum(bool(block.flat.any()) for block, _ in search.assembly.blocks) < 2:
         return
@@ -107,7 +105,7 @@ def _flag_collinear(search: "ComponentSearch", values: Array) -> None:
         search.failures.setdefault(int(problem), reason)
 
 
-def _flag_idle_mean(search: "ComponentSearch", values: Array) -> None:
+def _flag_idle_mean(search: ComponentLikelihood, values: Array) -> None:
     """Flat states that can make a constant leave the likelihood the same whatever the mean."""
     problems = np.arange(search.count)
     for name, place in search.space.places.items():
@@ -122,7 +120,7 @@ def _flag_idle_mean(search: "ComponentSearch", values: Array) -> None:
             search.failures.setdefault(int(problem), reason)
 
 
-def choose_starts(search: "ComponentSearch") -> tuple[Array, Array]:
+def choose_starts(search: ComponentLikelihood) -> tuple[Array, Array]:
     """Points and their problems. It sets the search's units, from the scale of each problem's best."""
     space, (screened, kept) = search.space, _effort(search)
     candidates = _candidates(search, screened)

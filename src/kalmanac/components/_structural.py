@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, as_numbers, as_reals, frozen_copy, is_pandas, whole_number
-from .._learning.parameters import Between, Parameter, Positive
+from .._arrays import Array, as_numbers, as_reals, frozen_copy, whole_number
+from .._learning.likelihood.parameters import Between, Parameter, Positive
+from .._stored import stored
+from .._tables import is_pandas
 from ._block import ONE, Block, Entry, Slot, Values, checked_size, fixed_number, variance_slot
 from ._sum import Components
 
@@ -19,6 +21,7 @@ def _rotation(angle: Array) -> Array:
     return np.cos(angle)[..., None] * np.eye(2) + np.sin(angle)[..., None] * [[0, 1], [-1, 0]]
 
 
+@stored("noise block")
 class Noise(Block):
     def __init__(self, var: float | None) -> None:
         self.name, self.labels, self.slots = "noise", (), {"noise_var": variance_slot("var", var, 0.3, 0.5)}
@@ -31,6 +34,7 @@ class Noise(Block):
         return {"noise_var": [1.0]}
 
 
+@stored("level block")
 class Level(Block):
     def __init__(self, var: float | None) -> None:
         self.name, self.labels, self.slots = "level", ("level",), {"level_var": variance_slot("var", var)}
@@ -43,6 +47,7 @@ class Level(Block):
         return {"level_var": [0.2, 0.01, 5.0, 3 / series.shape[1] ** 2]}
 
 
+@stored("trend block")
 class Trend(Block):
     ruggedness = 3
 
@@ -71,6 +76,7 @@ class Trend(Block):
         return {"level_var": [0.1, 3.0, 1e-3], "slope_var": slopes, "slope_damping": [0.9, 0.5, 0.99]}
 
 
+@stored("seasonal block")
 class Seasonal(Block):
     def __init__(self, period: float, harmonics: int | None, var: float | None) -> None:
         self.name, self.slots = "seasonal", {"seasonal_var": variance_slot("var", var, 1)}
@@ -99,6 +105,7 @@ class Seasonal(Block):
         return {"seasonal_var": [share / self.noisy**2 for share in (0.03, 1.0)]}
 
 
+@stored("cycle block")
 class Cycle(Block):
     ruggedness, needs_climbing = 8, True
 
@@ -143,6 +150,7 @@ class Cycle(Block):
         }
 
 
+@stored("period transform")
 class Period(Between):
     """Searched as a frequency."""
 
@@ -153,6 +161,7 @@ class Period(Between):
         return super().free(1 / value, unit)
 
 
+@stored("regression block")
 class Regression(Block):
     def __init__(self, regressors: Any, drifting: bool, var: Any) -> None:
         array = as_numbers("the regressors", regressors)

@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from .._learning.family import Fittable, Search
+from .._learning.likelihood.search import Fittable, Search
 from .._model.model import Model
+from .._stored import stored
 from ._assembly import Assembly
 from ._block import Block
 from ._search import ComponentSearch
 
 
+@stored("components")
 class Components(Fittable):
     """One component, or a sum of them: a family of models of one output. The functions of this module make them."""
 
@@ -65,10 +67,19 @@ class Components(Fittable):
             assembly.slots[name].parameter._transform.check(name, values[..., place])
         return assembly.model(values)
 
-    def _search(self, y: Any, u: Any, each: bool, threads: int | None) -> Search:
+    def _search(self, y: Any, u: Any, each: bool, threads: int | None, options: dict[str, Any]) -> Search:
+        if options:
+            raise TypeError(f"components take equal steps, so fit takes no {min(options)} for them")
         if u is not None:
             raise ValueError("components take no u: add regression(u) to them instead")
         return ComponentSearch(self._assembly, y, each, threads)
+
+    def _fields(self) -> dict[str, Any]:
+        return {"_blocks": self._blocks}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of format version 1 may also hold an assembly of its time."""
+        self._blocks = state["_blocks"]
 
     def __repr__(self) -> str:
         return f"<Components: {' + '.join(name or block.name for block, name in self._blocks)}>"

@@ -1,1 +1,0 @@
-"""Any densities, on a quantised state."""

@@ -1,1 +1,0 @@
-"""Regimes in a Markov chain."""

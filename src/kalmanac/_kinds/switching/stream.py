@@ -1,0 +1,100 @@
+"""Regimes, row by row."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._arrays import Array, check_choice, whole_number
+from ..._core._native import PRECISIONS, Recursion
+from ..._memory import allocate
+from ..._stored import stored
+from ..._streams.base import BaseStream, Rows
+from ..._streams.checkpoint import Shapes, split
+from ..._streams.recursion import RecursionStream, steps_covered
+from ..._streams.stream import Stream
+from ..._verbs.kinds import serves
+from ..._verbs.options import Covariances, Merging, Precision, Target
+from ..._verbs.origin import Origin
+from ..results import MixtureEstimate
+from .model import SwitchingModel
+from .problem import as_estimate, estimate_shapes
+
+
+@serves(Stream, SwitchingModel)
+@stored("switching stream", in_files=True)
+class SwitchingStream(RecursionStream, Stream):
+    """What `Stream` makes of a `SwitchingModel`: the numbers of `filter` for one series, with no lag and no gate."""
+
+    _is_complex = False
+    _read_own = BaseStream._read_own
+
+    def __init__(
+        self,
+        model: SwitchingModel,
+        lag: int = 0,
+        gate: float | None = None,
+        *,
+        series: None = None,
+        precision: Precision = "auto",
+        method: Merging | None = None,
+    ) -> None:
+        for name, given in {"a lag": lag or None, "a gate": gate, "a series axis": series}.items():
+            if given is not None:
+                raise TypeError(f"a Stream cannot run a SwitchingModel with {name}")
+        check_choice("precision", precision, PRECISIONS)
+        self._switching, self._method, self._model = model, method, model.models[0]
+        self._columns = self._model._columns
+        self._start(self._plan, model.n_outputs, model._inputs)
+
+    def _plan(self, recursion: Recursion) -> None:
+        self._switching._plan(recursion, self._method, steps_covered(self._switching._regimes))
+
+    def _per_series(self, name: str) -> Any:
+        if not self.steps:
+            return None if name.startswith("lagged") else 0
+        n = self._model.n_states
+        shapes: Shapes = {"loglike": (), "regimes": self._switching.initial.shape, "mean": (n,), "cov": (n, n)}
+        return (split(self._recursion._report(), shapes) | {"rejected": 0})[name.removeprefix("lagged_")]
+
+    def _prior(self, name: str) -> Array:
+        inputs = np.zeros((1, self._sizes[1])) if self._sizes[1] else None
+        return getattr(self.forecast(1, u=inputs, of="state"), name)[0]
+
+    @property
+    def model(self) -> SwitchingModel:
+        """The model that it was made with."""
+        return self._switching
+
+    @property
+    def regimes(self) -> Array:
+        """The probability of each regime at the last row, shape (K,)."""
+        return self._per_series("regimes") if self.steps else self._prior("regimes")
+
+    def _estimate(self, recursion: Recursion, verb: str, rows: Rows, of: Target, cov: Covariances) -> MixtureEstimate:
+        data, inputs = rows.data, self._core_inputs(rows)
+        out = allocate(estimate_shapes(self._switching, data.steps, of, cov) | {"step_loglike": (data.steps,)})
+        recursion._solve(data.cells, inputs, 0, False, verb, of, 0, out | {"loglike": np.empty(1)}, None)
+        loglike = float(out["step_loglike"].sum()) if verb == "filter" else self.loglike
+        return as_estimate(out, loglike, Origin(self._model, data, of, 0))
+
+    def extend(self, block: Any, u: Any = None, *, cov: Covariances = "full", **coefficients: Any) -> MixtureEstimate:
+        """As `Stream.extend`, with no coefficients. The estimate has the regimes (T, K) too."""
+        with self._admitting(rows := self._read_block(block, u, **coefficients)):
+            return self._estimate(self._recursion, "filter", rows, "state", cov)
+
+    def forecast(
+        self, steps: int, *, u: Any = None, of: Target = "observation", cov: Covariances = "full"
+    ) -> MixtureEstimate:
+        """As `Stream.forecast`. The estimate has the regimes (steps, K) too."""
+        self._check_sizes(gaps := self._read_block(np.full((whole_number("steps", steps), self._sizes[0]), np.nan), u))
+        twin = Recursion()
+        self._plan(twin)
+        twin._restore(self._recursion._save())
+        return self._estimate(twin, "predict", gaps, of, cov)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"model": self._switching, "method": self._method}
+
+    def _memory_shapes(self) -> Shapes:
+        count, n = len(self._switching.models), self._model.n_states
+        return {"loglike": (), "log_weights": (count,), "means_roots_intercepts": (count, n + 2, n)}

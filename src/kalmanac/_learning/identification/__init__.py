@@ -1,0 +1,1 @@
+"""Models found from the data's moments, with no search."""

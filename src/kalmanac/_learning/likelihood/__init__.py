@@ -1,0 +1,1 @@
+"""Maximum likelihood over a family of models."""

@@ -1,0 +1,188 @@
+"""Families of models that a function of the user's builds."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._data.data import Data, guess_width, read_data
+from ..._model.model import Model
+from ..._model.shapes import AXES, as_stack
+from ..._stored import stored
+from ..._verbs.forward import loglike
+from ..._verbs.kinds import ANSWERS, as_model, kind_of
+from ..._verbs.problem import Problem, owned_inputs
+from ..._warnings import muted
+from ..score import stack_gradients
+from .parameters import Parameter, Space
+from .search import Fittable, Search, sound_only, unfit_data
+
+DIFFERENCE = 1e-5
+
+
+@stored("family")
+class Family(Fittable):
+    """The models that a function of yours builds from some parameters, for `fit`.
+
+    Parameters
+    ----------
+    build : callable
+        Takes the parameters by keyword and returns a model of any kind, always of the same sizes and with the same
+        flat states. It should be smooth, since its coefficients are differenced. The likelihood's own gradient is exact
+        for a linear, continuous or conditional model, and is differenced too for the others.
+    **parameters : Parameter
+        From `positive`, `bounded` and `real`.
+    """
+
+    def __init__(self, build: Callable[..., Any], /, **parameters: Parameter) -> None:
+        if not callable(build):
+            raise ValueError(f"build must be a function that returns a Model, not {build!r}")
+        for name, parameter in parameters.items():
+            if not isinstance(parameter, Parameter):
+                raise ValueError(f"{name} must come from ka.positive, ka.bounded or ka.real, not be {parameter!r}")
+        self._build, self._space = build, Space(parameters)
+
+    def _one_model(self, values: Array) -> Any:
+        params = self._space.named(values)
+        try:
+            model = self._build(**params)
+        except Exception as error:
+            raise BuildError(f"build raised {error!r} at {params}") from error
+        if loglike not in ANSWERS.get(kind_of(model) or object, ()):
+            raise TypeError(
+                f"build must return a Model, or another kind with a likelihood, not a {type(model).__name__}"
+            )
+        return model
+
+    def _model(self, values: Array) -> Any:
+        if values.ndim == 1:
+            return self._one_model(values)
+        models = [self._one_model(own) for own in values]
+        return side_by_side(models) if kind_of(models[0]) is Model else models
+
+    def model(self, params: Mapping[str, Any] | None = None) -> Any:
+        """Build the model of some parameters.
+
+        Parameters
+        ----------
+        params : dict, optional
+            As in `Fit.params`. Values with a leading series axis make a model of that many series.
+
+        Returns
+        -------
+        a model
+            With a series axis, any kind but a Model comes as a list with one for each series.
+        """
+        return self._model(self._space.joined(params or {}))
+
+    def _search(self, y: Any, u: Any, each: bool, threads: int | None, options: dict[str, Any]) -> Search:
+        return FamilySearch(self, y, u, each, threads, options)
+
+
+class BuildError(ValueError):
+    """The user's function failed."""
+
+
+def side_by_side(models: list[Model]) -> Model:
+    """One model whose series are these."""
+    arguments: dict[str, Any] = {}
+    for name, axes in AXES.items():
+        if getattr(models[0], name) is not None:
+            stacks = np.broadcast_arrays(*(as_stack(getattr(model, name), len(axes)) for model in models))
+            arguments[name] = np.stack([stack[i % len(stack)] for i, stack in enumerate(stacks)])
+    prior = models[0].prior
+    if not isinstance(prior, str):
+        priors = [model._layout.gaussian_prior(slice(i, i + 1)) for i, model in enumerate(models)]
+        n = models[0].n_states
+        shapes = {"mean": (n,), "cov": (n, n), "diffuse": (n,)}
+        prior = type(prior)(*([getattr(own, name).reshape(shape) for own in priors] for name, shape in shapes.items()))
+    return Model(**arguments, prior=prior, states=models[0].states)
+
+
+class FamilySearch(Search):
+    starts_blindly = True
+
+    def __init__(
+        self, family: Family, y: Any, u: Any, each: bool, threads: int | None, options: dict[str, Any]
+    ) -> None:
+        parameters = family._space.parameters
+        self.start = family._space.joined({name: parameter._start for name, parameter in parameters.items()})
+        self.family, self.options, first = family, options, family._one_model(self.start)
+        self.is_linear = as_model in ANSWERS[kind_of(first) or object]
+        if self.is_linear:
+            first, data = as_model(first, y, **options)
+            Problem(first, data, u)
+        else:
+            data = read_data(y, getattr(first, "n_outputs", None) or guess_width(y))
+            loglike(first, data, u=u, **options)
+        super().__init__(family._space, data, owned_inputs(first, u), each, threads)
+        for name, place in self.space.places.items():
+            self.units[:, place] = parameters[name]._unit
+        flat = first._layout.stacks.get("prior_flat", np.zeros((1, 1, 1))).sum(-1).max() if self.is_linear else 0
+        self.failures = unfit_data(self.data, each, int(flat), self.space.size)
+
+    def starts(self) -> tuple[Array, Array]:
+        problems = np.arange(self.count)
+        return self.space.free(np.tile(self.start, (self.count, 1)), self.units), problems
+
+    def model(self, values: Array) -> Any:
+        return self.family._model(values)
+
+    def any_values(self) -> Array:
+        return self.start
+
+    def _model_at(self, point: Array, problem: int) -> Any:
+        model = self.family._one_model(self.space.values(point, self.units[problem]))
+        if self.is_linear:
+            model = as_model(model, self.data, **self.options)[0]
+            return (
+                model._part(slice(problem, problem + 1), slice(None)) if self.each and model._layout.series else model
+            )
+        return model
+
+    def _data_of(self, problem: int) -> tuple[Data, Any]:
+        if not self.each:
+            return self.data.unlabelled(), self.u
+        y = Data(self.data.padded_series(problem)[None], 1, offsets=(problem, 0))
+        return y, None if self.u is None else self.u.padded_series(problem)
+
+    def _by_score(self, point: Array, problem: int) -> tuple[float, Array]:
+        own = Problem(self._model_at(point, problem), *self._data_of(problem))
+        loglikes, gradients = stack_gradients(own, "auto", self.threads)
+        slopes = np.zeros(len(point))
+        for i, step in enumerate(DIFFERENCE * np.eye(len(point))):
+            up, down = (self._model_at(point + sign * step, problem)._layout.stacks for sign in (1, -1))
+            for name in (up.keys() | down.keys()) & gradients.keys():
+                change = up.get(name, 0) - down.get(name, 0)
+                slopes[i] += np.sum(gradients[name].conj() * change).real / (2 * DIFFERENCE)
+        return loglikes.sum(), slopes
+
+    def _by_differences(self, point: Array, problem: int) -> tuple[float, Array]:
+        y, u = self._data_of(problem)
+
+        def at(own: Array) -> float:
+            with muted(UserWarning):  # of a trial point
+                return float(np.sum(loglike(self._model_at(own, problem), y, u=u, threads=self.threads)))
+
+        steps = DIFFERENCE * np.eye(len(point))
+        return at(point), np.array([at(point + step) - at(point - step) for step in steps]) / (2 * DIFFERENCE)
+
+    def check_result(self, model: Any) -> None:
+        for problem, own in enumerate(() if self.is_linear else model if self.each else [model]):
+            if problem not in self.failures:
+                y, u = self._data_of(problem)
+                loglike(own, y, u=u)
+
+    def evaluate(self, points: Array, problems: Array) -> tuple[Array, Array]:
+        values, gradients = np.full(len(points), -np.inf), np.zeros(points.shape)
+        for row, (point, problem) in enumerate(zip(points, problems, strict=True)):
+            try:
+                values[row], gradients[row] = (self._by_score if self.is_linear else self._by_differences)(
+                    point, problem
+                )
+            except ValueError as error:  # a model that is not valid is a bad point; any other failure is the user's bug
+                if isinstance(error, BuildError) and not isinstance(error.__cause__, ValueError | ArithmeticError):
+                    raise
+                self.last_error = str(error)
+        return sound_only(values, gradients)

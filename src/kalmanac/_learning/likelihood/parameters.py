@@ -1,0 +1,247 @@
+"""Parameters, and the free coordinates in which they are optimised.
+
+Each map from coordinates to values is analytic and takes complex numbers, so that a complex step differentiates it.
+Coordinates have the entries of a parameter on their last axis.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._arrays import Array, as_numbers, as_reals
+from ..._stored import stored
+
+# How near the edge of stationarity or invertibility a value may come.
+INSIDE = 1 - 1e-8
+# The complex step: f(x + i h) has the imaginary part h f'(x), with no difference to round.
+TINY_STEP = 1e-30
+
+
+class Transform(ABC):
+    """`unit` is the parameter's own scale, for those that have one."""
+
+    @abstractmethod
+    def value(self, free: Array, unit: Any) -> Array: ...
+
+    @abstractmethod
+    def free(self, value: Array, unit: Any) -> Array: ...
+
+    def at_edge(self, free: Array) -> Array:
+        return np.zeros(free.shape, bool)
+
+    def check(self, name: str, value: Array) -> None:
+        """Refuse a value from which no model can be made."""
+        if not np.isfinite(value).all():
+            raise ValueError(f"{name} must be finite, not {value.squeeze()}")
+
+
+@stored("positive transform")
+class Positive(Transform):
+    """Logarithmic above its unit and quadratic below, so that any size is near and zero is an ordinary point."""
+
+    def value(self, free: Array, unit: Any) -> Array:
+        return unit * np.sinh(free) ** 2
+
+    def free(self, value: Array, unit: Any) -> Array:
+        return np.arcsinh(np.sqrt(value / unit))
+
+    def at_edge(self, free: Array) -> Array:
+        return free == 0
+
+
+@stored("real transform")
+class Real(Transform):
+    def value(self, free: Array, unit: Any) -> Array:
+        return unit * np.sinh(free)
+
+    def free(self, value: Array, unit: Any) -> Array:
+        return np.arcsinh(value / unit)
+
+
+@stored("between transform")
+@dataclass(frozen=True)
+class Between(Transform):
+    """With `reachable` ends, an optimum there is an ordinary point. Otherwise they are infinitely far."""
+
+    low: Any
+    high: Any
+    reachable: bool = False
+
+    def value(self, free: Array, unit: Any) -> Array:
+        return (
+            self.low + self.high + (self.high - self.low) * INSIDE * (np.sin if self.reachable else np.tanh)(free)
+        ) / 2
+
+    def free(self, value: Array, unit: Any) -> Array:
+        place = np.clip((2 * value - self.low - self.high) / (self.high - self.low), -0.999, 0.999)
+        return (np.arcsin if self.reachable else np.arctanh)(place)
+
+    def at_edge(self, free: Array) -> Array:
+        return np.abs((np.sin if self.reachable else np.tanh)(free)) > 1 - 1e-6
+
+
+@stored("stable transform")
+@dataclass(frozen=True)
+class Stable(Transform):
+    """The c of a polynomial 1 - sign (c[0] z + c[1] z² + ...) with no root inside the unit circle, through its partial
+    autocorrelations and the Durbin-Levinson recursion."""
+
+    sign: int
+    partial: Between
+
+    def value(self, free: Array, unit: Any) -> Array:
+        terms = self.partial.value(free, unit)
+        for k in range(1, free.shape[-1]):
+            terms[..., :k] -= terms[..., k, None] * terms[..., k - 1 :: -1]
+        return self.sign * terms
+
+    def partials(self, value: Array, limit: float = np.inf) -> Array:
+        terms = self.sign * np.array(value, float)
+        for k in range(value.shape[-1] - 1, -1, -1):
+            terms[..., k] = last = terms[..., k].clip(-limit, limit)
+            if k:
+                terms[..., :k] = (terms[..., :k] + last[..., None] * terms[..., k - 1 :: -1]) / (
+                    1 - last[..., None] ** 2
+                )
+        return terms
+
+    def free(self, value: Array, unit: Any) -> Array:
+        return self.partial.free(self.partials(value, 0.98), unit)
+
+    def check(self, name: str, value: Array) -> None:
+        super().check(name, value)
+        with np.errstate(all="ignore"):
+            if not self.partial.reachable and not (np.abs(self.partials(value)) < 1).all():
+                raise ValueError(f"{name}={value.squeeze()} is not stationary: give a unit root as a difference")
+
+
+@stored("parameter")
+@dataclass(frozen=True)
+class Parameter:
+    """One argument of a `Family`'s function. Make it with `positive`, `bounded` or `real`."""
+
+    _transform: Transform
+    _shape: tuple[int, ...] = ()
+    _start: Any = None
+    _unit: Any = 1.0
+
+
+def _read_start(start: ArrayLike) -> Array:
+    array = as_numbers("a parameter's start", start)
+    if array.dtype.kind == "c" or not np.isfinite(array).all():
+        raise ValueError(f"a parameter's start must be real and finite, not {start!r}")
+    return array.astype(float)
+
+
+def positive(start: ArrayLike = 1.0) -> Parameter:
+    """Declare a parameter that cannot be negative, such as a variance. It may end at exactly zero.
+
+    Parameters
+    ----------
+    start : float or array_like
+        Where the search begins; above zero. An array declares one parameter for each entry.
+
+    Returns
+    -------
+    Parameter
+    """
+    value = _read_start(start)
+    if not (value > 0).all():
+        raise ValueError(f"a positive parameter must start above 0, not at {start!r}")
+    return Parameter(Positive(), value.shape, value, 1e-6 * value.ravel())
+
+
+def bounded(start: ArrayLike, low: float, high: float) -> Parameter:
+    """Declare a parameter that lies strictly between two bounds.
+
+    Parameters
+    ----------
+    start : float or array_like
+    low, high : float
+
+    Returns
+    -------
+    Parameter
+    """
+    value = _read_start(start)
+    if not (np.isfinite([low, high]).all() and (low < value).all() and (value < high).all()):
+        raise ValueError(
+            f"a bounded parameter must start between its finite bounds, but {low} < {value} < {high} fails"
+        )
+    return Parameter(Between(float(low), float(high)), value.shape, value)
+
+
+def real(start: ArrayLike = 0.0) -> Parameter:
+    """Declare a parameter that may be any real number.
+
+    Parameters
+    ----------
+    start : float or array_like
+
+    Returns
+    -------
+    Parameter
+    """
+    value = _read_start(start)
+    return Parameter(Real(), value.shape, value, np.where(value == 0, 1, np.abs(value)).ravel())
+
+
+@stored("parameter space")
+class Space:
+    """Named parameters, laid end to end in one vector of coordinates."""
+
+    def __init__(self, parameters: dict[str, Parameter]) -> None:
+        self.parameters, self.places, self.size = parameters, {}, 0
+        for name, parameter in parameters.items():
+            count = int(np.prod(parameter._shape))
+            self.places[name], self.size = slice(self.size, self.size + count), self.size + count
+        self.is_variance = np.zeros(self.size, bool)
+        for name, place in self.places.items():
+            self.is_variance[place] = isinstance(parameters[name]._transform, Positive)
+
+    def _each(self, method: str, vectors: Array, *units: Array) -> Array:
+        parts = [
+            getattr(self.parameters[name]._transform, method)(
+                vectors[..., place], *(unit[..., place] for unit in units)
+            )
+            for name, place in self.places.items()
+        ]
+        return np.concatenate(parts, -1) if parts else vectors
+
+    def values(self, free: Array, units: Array) -> Array:
+        return self._each("value", free, units)
+
+    def free(self, values: Array, units: Array) -> Array:
+        return self._each("free", values, units)
+
+    def at_edge(self, free: Array) -> Array:
+        return self._each("at_edge", free).astype(bool)
+
+    def named(self, vectors: Array) -> dict[str, Any]:
+        """Each in its own shape, after the leading axes."""
+        shaped = {
+            name: vectors[..., place].reshape(vectors.shape[:-1] + self.parameters[name]._shape)
+            for name, place in self.places.items()
+        }
+        return {name: value if value.ndim else value.item() for name, value in shaped.items()}
+
+    def joined(self, params: Any) -> Array:
+        """The vector (size,), or (N, size), of a dict of values."""
+        if missing := [name for name in self.parameters if name not in params]:
+            raise ValueError(f"params lacks {', '.join(missing)}")
+        parts = []
+        for name, parameter in self.parameters.items():
+            value, shape = as_reals(name, params[name]), parameter._shape
+            value = value.reshape(shape) if value.ndim == 0 and shape == (1,) else value
+            if value.shape[value.ndim - len(shape) :] != shape or value.ndim > len(shape) + 1:
+                raise ValueError(
+                    f"{name} has shape {value.shape}, but it must be {shape}, after an optional series axis"
+                )
+            parts.append(value.reshape(*value.shape[: value.ndim - len(shape)], -1))
+        leading = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        return np.concatenate(
+            [np.empty((*leading, 0)), *(np.broadcast_to(p, (*leading, p.shape[-1])) for p in parts)], -1
+        )

@@ -1,0 +1,1 @@
+"""Kubáček and Kubáčková's variance components."""

@@ -1,0 +1,134 @@
+"""Turin's operator for a stretch of data."""
+
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+from .._core._native import state_size
+from .._data.data import Data
+from .._model.anchor import with_anchored_prior
+from .._model.model import Model
+from .._model.shapes import counted
+from .._stored import stored
+from .._verbs.kinds import AnyKind, serve, serves
+from .._verbs.options import Observe, Precision
+from .._verbs.problem import Problem
+from .checkpoint import core_states, name_states
+
+
+@stored("segment")
+class Segment:
+    """All that a stretch of data says: how likely it is given the state at its start, and where the state goes next.
+
+    Its size does not depend on the stretch's length. ``left @ right`` is the segment of one stretch followed by the
+    other, and the operation is associative, so stretches can be summarised apart and joined in any grouping.
+    Make one with `segment`.
+    """
+
+    def __init__(
+        self, head: Model, state: Array, count: int | None, steps: int, is_complex: bool, leads_on: bool
+    ) -> None:
+        self._head = head  # a model with nothing but the prior
+        self._state, self._count, self._steps = state, count, steps
+        self._is_complex, self._leads_on = is_complex, leads_on
+
+    @property
+    def steps(self) -> int:
+        """The length of the stretch."""
+        return self._steps
+
+    @property
+    def loglike(self) -> float | Array:
+        """The log-likelihood of its data under the prior of its (first) model, one for each series."""
+        total = self._after(None)["loglike"]
+        return float(total[0]) if self._count is None else total
+
+    def _after(self, start: Array | None) -> dict[str, Array]:
+        """The filter's state and log-likelihood after this stretch, from `start` or else from the prior."""
+        series = len(self._state) if start is None or len(self._state) > 1 else len(start)
+        shape = (series, self._state.shape[1])
+        arrays = {"later": self._state} | ({} if start is None else {"start": start})
+        options: dict[str, Any] = {
+            name: np.ascontiguousarray(np.broadcast_to(part, shape)) for name, part in arrays.items()
+        }
+        nothing = Data(np.empty((series, 0, 1), complex if self._is_complex else float), series)
+        out = {"state": np.zeros(shape), "loglike": np.empty(series)}
+        Problem(self._head, nothing, None).run("join", out, "careful", None, **options)
+        return out
+
+    def __matmul__(self, right: "Segment") -> "Segment":
+        if not isinstance(right, Segment):
+            return NotImplemented
+        if (self._head.n_states, self._is_complex) != (right._head.n_states, right._is_complex):
+            ours, theirs = (
+                counted(s._head.n_states, "complex state" if s._is_complex else "state") for s in (self, right)
+            )
+            raise ValueError(f"the left segment has {ours}, but the right one has {theirs}")
+        if len({self._count, right._count} - {None, 1}) > 1:
+            raise ValueError(f"the left segment is of {self._count} series, but the right one of {right._count}")
+        if not self._leads_on and right._steps:
+            raise ValueError(
+                "the left segment's model does not say how the state moves after its last row: "
+                f"give its state-side stacks and inputs all {self._steps} steps"
+            )
+        count = self._count if right._count is None or self._count not in (None, 1) else right._count
+        state, leads_on = right._after(self._state)["state"], self._leads_on and right._leads_on
+        return Segment(self._head, state, count, self._steps + right._steps, self._is_complex, leads_on)
+
+    def _fields(self) -> dict[str, Any]:
+        belief = name_states(self._state, self._head.n_states << self._is_complex)
+        settings = {name: getattr(self, f"_{name}") for name in ("head", "count", "steps", "is_complex", "leads_on")}
+        return settings | {"belief": belief}
+
+    @staticmethod
+    def _from_fields(
+        head: Model, belief: dict[str, Any], count: int | None, is_complex: bool, **rest: Any
+    ) -> "Segment":
+        state = core_states(belief, 1 if count is None else count, head.n_states << is_complex)
+        return Segment(head, state, count, is_complex=is_complex, **rest)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Segment of {counted(self._steps, 'step')}{'' if self._count is None else f' and {self._count} series'}>"
+        )
+
+
+def segment(
+    model: AnyKind[Any, Any],
+    y: Any,
+    *,
+    u: Any = None,
+    precision: Precision = "auto",
+    threads: int | None = None,
+    times: Any = None,
+    observe: Observe = "points",
+    unit: Any = None,
+) -> Segment:
+    """Summarise a stretch of data as an operator that can be joined to its neighbours.
+
+    Parameters
+    ----------
+    model, y, u, precision, threads
+        As for `filter`. Coefficients that vary in time are those of this stretch.
+    times, observe, unit
+        As for `filter`.
+
+    Returns
+    -------
+    Segment
+    """
+    return serve(segment, locals())
+
+
+@serves(segment, Model)
+def _segment(model: Model, y: Any, u: Any, precision: Precision, threads: int | None) -> Segment:
+    problem = Problem(model, y, u)
+    state = np.zeros((problem.series, state_size(problem.n)))
+    problem.run("segment", {"state": state}, precision, threads)
+    lengths = [*model._layout.lengths.values(), *([] if problem.inputs is None else [problem.inputs.shape[1]])]
+    leads_on = all(length == problem.steps for length in lengths)
+    leads_on &= not any(entries.state_side and entries.mask[:, -1].any() for entries in problem.undefined)
+    return Segment(
+        with_anchored_prior(model)._prior_alone(), state, problem.count, problem.steps, problem.is_complex, leads_on
+    )

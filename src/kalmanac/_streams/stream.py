@@ -1,0 +1,314 @@
+"""A filter that takes its rows as they come."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from .._arrays import Array, check_choice, whole_number
+from .._core._native import PRECISIONS, StreamCore, state_size
+from .._data.columns import as_columns
+from .._data.data import Data
+from .._data.dates import has_equal_steps
+from .._memory import allocate, check_room
+from .._model.circular import real_cells, real_vectors
+from .._model.covariance import variances
+from .._model.model import Model
+from .._model.shapes import STATE_SIDE, counted
+from .._stored import stored
+from .._verbs import forward
+from .._verbs.doubts import warn_of_doubt
+from .._verbs.estimate import Estimate, Moments
+from .._verbs.kinds import AnyKind, find_answer, serves
+from .._verbs.options import COV_CHOICES, Covariances, Merging, Precision, Target
+from .._verbs.origin import Origin
+from .._verbs.problem import Problem
+from .._verbs.solve import as_complex, estimate
+from .base import BaseStream, Rows
+from .checkpoint import StreamSizes, core_memory, name_stream
+from .overrides import read_overrides, to_core, usable_inputs
+
+
+@stored("stream", in_files=True)
+class Stream(BaseStream):
+    """A Kalman filter in constant memory, which gives the numbers of `filter` however its rows are cut into blocks.
+
+    Feed it with `update` and `extend`. It pickles, and `save` writes a checkpoint from which it goes on bit for bit.
+    One thread may use it at a time.
+
+    Parameters
+    ----------
+    model : Model, ContinuousModel or SwitchingModel
+        With a ContinuousModel, `update` takes ``time=``, `extend` takes ``times=``, and `forecast` takes times.
+    lag : int
+        Also estimate the state this many rows back, as `lagged`. The memory grows with it, and the time does not.
+    gate : float, optional
+        A probability, such as 0.999. A row outside the region that has it, given the earlier rows, counts as missing.
+    series : int, optional
+        How many series it runs side by side. By default the model says, or else the first rows do.
+    precision : {"auto", "fast", "careful"}
+        As for `filter`.
+    method : {"kim", "imm"}, optional
+        For a SwitchingModel, which runs one series with no lag and no gate: in place of its own.
+    """
+
+    def __new__(cls, model: Any = None, *args: Any, **options: Any) -> Any:
+        return StreamCore.__new__(find_answer(Stream, model).function if cls is Stream else cls)  # type: ignore[arg-type]
+
+    def __init__(
+        self,
+        model: AnyKind[Any, Any],
+        lag: int = 0,
+        gate: float | None = None,
+        *,
+        series: int | None = None,
+        precision: Precision = "auto",
+        method: Merging | None = None,
+    ) -> None:
+        if not isinstance(model, Model):
+            raise TypeError(f"a Stream takes a Model, not a {type(model).__name__}")
+        if method is not None:
+            raise TypeError("a Stream takes a method only for a SwitchingModel")
+        if gate is not None and not (isinstance(gate, float | np.floating) and 0 < gate < 1):
+            raise ValueError(f"gate must be a probability between 0 and 1, such as 0.999, not {gate!r}")
+        check_choice("precision", precision, PRECISIONS)
+        own = model._layout.series
+        count = own if series is None else whole_number("series", series, 1)
+        if own == 0 or own not in (None, 1, count):
+            raise ValueError(f"the model is for {own} series, but the stream for {count or 'at least one'}")
+        self._model, self._lag, self._precision = model, whole_number("lag", lag), precision
+        self._probability = None if gate is None else float(gate)
+        self._columns = model._columns  # and those of the first table that it takes
+        self._sizes = model.n_outputs, model._inputs
+        self._doubts: set[int] = set()
+        self._count_is_given = series is not None or own not in (None, 1)
+        self._reopen(count, model._layout.is_complex)
+
+    def _reopen(self, count: int | None, is_complex: bool) -> None:
+        layout = self._model._layout
+        coefficients = layout.circular if is_complex else layout.real
+        each = 2 * state_size(layout.states << is_complex) * (1 + self._lag)
+        check_room(f"a stream of {count or 1} series with lag {self._lag}", (count or 1) * each)
+        direct = not is_complex and not layout.undefined
+        self._open(coefficients, count or 1, count is not None, self._lag, self._precision, direct)
+        self._count, self._is_complex = count, is_complex
+        self._fit_gate(layout.outputs << is_complex)
+
+    def _fit_gate(self, cells: int) -> None:
+        if self._probability is not None and (self._gate is None or len(self._gate) <= cells):
+            from scipy.special import chdtri
+
+            self._set_gate(chdtri(np.arange(cells + 1.0).clip(1), 1 - self._probability))
+
+    def _describe_place(self, series: int, step: int) -> str:
+        return f"step {step}" if self._count is None else f"series {series}, step {step}"
+
+    def _doubt(self, series: int, step: int, kind: int, state: int) -> None:
+        if kind not in self._doubts:  # once is enough, and the next rows tend to have the same
+            self._doubts.add(kind)
+            warn_of_doubt(kind, self._describe_place(series, step), self._model, state >> self._is_complex)
+
+    def _per_series(self, name: str) -> Any:
+        result = self._summarise(name)
+        if result is not None and self._is_complex:
+            result = as_complex(name.removeprefix("lagged_"), result)
+        return result if result is None or self._count is not None else result[0]
+
+    def _prior(self, name: str) -> Array:
+        gap = np.full((self._count or 1, 1, 1), np.nan)
+        moments = getattr(forward.predict(self._model._prior_alone(), gap), name)[:, 0]
+        return np.array(moments[0] if self._count is None else moments)
+
+    @property
+    def model(self) -> Any:
+        """The model that it was made with."""
+        return self._model
+
+    @property
+    def mean(self) -> Array:
+        """The filtered mean at the last row, shape (n,) or (N, n). Before any row, the prior's."""
+        return self._per_series("mean") if self.steps else self._prior("mean")
+
+    @property
+    def cov(self) -> Array:
+        """Its covariance, shape (n, n) or (N, n, n)."""
+        return self._per_series("cov") if self.steps else self._prior("cov")
+
+    @property
+    def loglike(self) -> float | Array:
+        """The log-likelihood of the rows so far, one for each series."""
+        total = self._per_series("loglike")
+        return float(total) if self._count is None else total
+
+    @property
+    def rejected(self) -> int | Array:
+        """How many rows the gate has turned away, for each series."""
+        count = self._per_series("rejected")
+        return int(count) if self._count is None else count.astype(int)
+
+    @property
+    def lagged(self) -> Moments | None:
+        """The state `lag` rows before the last, given all rows so far. None until there is such a row."""
+        mean = self._per_series("lagged_mean")
+        return None if mean is None else Moments(mean, self._per_series("lagged_cov"))
+
+    def _read_own(self, coefficients: dict[str, Any]) -> tuple[dict[str, Array], int]:
+        return read_overrides(self._model._layout, coefficients)
+
+    def _has_equal_steps(self, own: dict[str, Array]) -> bool:
+        return has_equal_steps(self._model._layout.lengths.keys() | own.keys())
+
+    def _check_defined(self, data: Data, own: dict[str, Array]) -> None:
+        layout, first, steps = self._model._layout, self.steps, data.steps
+        for entries in (entries for entries in layout.undefined if entries.coefficient not in own):
+            lead = entries.coefficient in STATE_SIDE
+            used = (
+                entries.mask
+                if entries.mask.shape[1] == 1
+                else entries.mask[:, max(0, first - lead) : first + steps - lead]
+            )
+            if not lead and data.cells.shape[2] == layout.outputs:
+                used = used & ~np.isnan(data.padded()[:, : None if entries.mask.shape[1] == 1 else used.shape[1]])
+            if used.any():
+                raise ValueError(f"{entries.argument} is NaN or infinite where the rows from step {first} on use it")
+
+    def _take(self, given: Rows, report: bool = False) -> dict[str, Array]:
+        data, inputs, own = given
+        self._check_defined(data, own)
+        layout, rows = self._model._layout, data.padded()
+        arrays = [rows, *own.values(), *([] if inputs is None else [inputs.cells])]
+        is_complex = self._is_complex or any(array.dtype.kind == "c" for array in arrays)
+        if self.steps and is_complex != self._is_complex:
+            raise ValueError("the stream began with real numbers, so it cannot take complex ones")
+        series, n = data.count or 1, layout.states << is_complex
+        coefficients = to_core(layout, own, rows, self.steps, series, is_complex) if own else None
+        u = None
+        if inputs is not None:
+            u = usable_inputs(layout, inputs.padded(), rows, self.steps, own)
+            u = real_vectors(u) if is_complex else np.array(u, float, order="C")
+        out: dict[str, Array] = {}
+        if report:
+            out = allocate({"mean": (series, data.steps, n), "cov": (series, data.steps, n, n)})
+            out["rejected"] = np.empty((series, data.steps), bool)
+        before = self._count, self._is_complex
+        if before != (data.count, is_complex):
+            self._reopen(data.count, is_complex)
+        try:
+            self._fit_gate(rows.shape[2] << is_complex)
+            self._extend(real_cells(rows) if is_complex else rows, u, coefficients, out)
+        except BaseException:
+            if before != (self._count, self._is_complex):
+                self._reopen(*before)
+            raise
+        return out
+
+    def extend(self, block: Any, u: Any = None, *, cov: Covariances = "full", **coefficients: Any) -> Estimate:
+        """Take a block of rows. If one is refused, the stream stays as it was before them all.
+
+        Parameters
+        ----------
+        block : array_like, shape (T,), (T, p) or (N, T, p)
+            Or any other form that `filter` takes.
+        u : array_like, shape (T,), (T, k) or (N, T, k), optional
+        cov : {"full", "diag", None}
+        **coefficients
+            As for `update`, with leading series and time axes as in a Model.
+
+        Returns
+        -------
+        Estimate
+            The filtered states (..., T, n), with the block's own share of the log-likelihood. Its `rejected` (..., T)
+            marks the rows that the gate turned away.
+        """
+        check_choice("cov", cov, COV_CHOICES)
+        before, rows = self.loglike, self._read_block(block, u, **coefficients)
+        with self._admitting(rows):
+            out = self._take(rows, report=True)
+        out = {name: as_complex(name, part) if self._is_complex else part for name, part in out.items()}
+        out = {name: part[0] if self._count is None else part for name, part in out.items()}
+        share = np.where(np.isinf(before), -np.inf, self.loglike - np.nan_to_num(before))
+        result = Estimate(
+            out["mean"],
+            out["cov"] if cov == "full" else None,
+            variances(out["cov"]).copy() if cov == "diag" else None,
+            float(share) if self._count is None else share,
+            Origin(self._model, rows.data, "state", 0),
+        )
+        result.rejected = out["rejected"]
+        return result
+
+    def forecast(self, steps: int, *, u: Any = None, of: Target = "observation", cov: Covariances = "full") -> Estimate:
+        """Estimate what comes after the last row, by the model's own coefficients. The stream does not move.
+
+        Parameters
+        ----------
+        steps : int
+        u : array_like, shape (steps,), (steps, k) or (N, steps, k), optional
+            The future inputs.
+        of, cov
+            As for `forecast`.
+
+        Returns
+        -------
+        Estimate
+            With means of shape (..., steps, p).
+        """
+        first, end = self.steps, self.steps + whole_number("steps", steps)
+        for name, length in self._model._layout.lengths.items():
+            if length < end - (name in STATE_SIDE):
+                raise ValueError(
+                    f"{name} has {length} steps, but the stream's {first} and the forecast's {steps} need {end}"
+                )
+        return self._ahead(self._model._part(slice(None), slice(first, end)), steps, u, of, cov)
+
+    def _ahead(self, model: Model, steps: int, u: Any, of: str, cov: str | None) -> Estimate:
+        """By a model whose step 0 comes after the last row."""
+        shape = (self._count or 1, 0, self._model.n_outputs)
+        nothing = Data(np.empty(shape, complex if self._is_complex else float), self._count, offsets=(0, self.steps))
+        problem = Problem(model, nothing, u, steps)
+        if problem.count != self._count or problem.is_complex != self._is_complex:
+            raise ValueError("u must be for the stream's own series, and real if the stream is")
+        return estimate(problem, "predict", of, cov, self._precision, None, start=self._state())
+
+    def _fields(self) -> dict[str, Any]:
+        settings = {
+            "model": self.model,
+            "lag": self._lag,
+            "gate": self._probability,
+            "series": self._count if self.steps or self._count_is_given else None,
+            "precision": self._precision,
+            "complex": self._is_complex,
+            "columns": self._columns,
+        }
+        return settings | name_stream(self._save(), sizes_for(self._model, self._count, self._is_complex, self._lag))
+
+    @classmethod
+    def _from_fields(cls, model: Any, **fields: Any) -> Self:
+        """The arrays are checked before the stream takes any memory."""
+        sizes = sizes_for(cls._linear(model), fields["series"], fields["complex"], whole_number("lag", fields["lag"]))
+        memory = core_memory(fields, sizes, fields["gate"] is not None)
+        stream = cls(model, fields["lag"], fields["gate"], series=fields["series"], precision=fields["precision"])
+        if fields["complex"] and not stream._is_complex:
+            stream._reopen(stream._count, True)
+        stream._columns = as_columns(**fields["columns"])
+        stream._restore(memory)
+        return stream
+
+    @staticmethod
+    def _linear(model: Any) -> Model:
+        """The Model that the core runs."""
+        return model
+
+    def __repr__(self) -> str:
+        return f"<Stream of {self.model!r} after {counted(self.steps, 'row')}>"
+
+
+def sizes_for(model: Model, series: int | None, is_complex: bool, lag: int) -> StreamSizes:
+    layout = model._layout
+    n, p, k = (
+        size << (bool(is_complex) or layout.is_complex) for size in (layout.states, layout.outputs, layout.inputs)
+    )
+    count = 1 if series is None else whole_number("series", series, 1)
+    return StreamSizes(count, n, p, k, n * ("prior_flat" in layout.stacks), lag)
+
+
+serves(Stream, Model)(Stream)

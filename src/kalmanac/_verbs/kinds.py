@@ -1,0 +1,107 @@
+"""Which kind of model serves which verb. A verb has the signature and the words, and each kind registers its answer."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
+
+from .._arrays import Array
+from .._data.data import Data, read_data
+from .._model.model import Model
+from .estimate import Estimate
+from .options import Observe
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+if TYPE_CHECKING:
+    import typing_extensions
+
+    # What a kind's estimates and paths are. The defaults are a Model's.
+    E = typing_extensions.TypeVar("E", default=Estimate, covariant=True)
+    P = typing_extensions.TypeVar("P", default=Array, covariant=True)
+else:
+    E, P = TypeVar("E"), TypeVar("P")
+
+
+class Kind(Generic[E, P]):
+    """A model that is not a Model."""
+
+
+AnyKind: TypeAlias = Model | Kind[E, P]
+
+
+@dataclass
+class Answer:
+    verb: Callable[..., Any]
+    function: Callable[..., Any]
+    lacks: tuple[str, ...]
+
+    @cached_property
+    def takes(self) -> tuple[str, ...]:
+        """The verb's arguments that it names. Its ``**rest`` stands for the others that a Model's answer takes."""
+        own = inspect.signature(self.function).parameters
+        has_rest = any(one.kind is one.VAR_KEYWORD for one in own.values())
+        rest = set(ANSWERS[Model][self.verb].takes) - set(self.lacks) if has_rest else set()
+        return tuple(name for name in inspect.signature(self.verb).parameters if name in own or name in rest)
+
+    @cached_property
+    def refuses(self) -> tuple[tuple[str, Any], ...]:
+        """The others, with their defaults."""
+        offered = inspect.signature(self.verb).parameters.values()
+        return tuple((one.name, one.default) for one in offered if one.name not in self.takes)
+
+
+ANSWERS: dict[type, dict[Callable[..., Any], Answer]] = {}
+
+
+def serves(verb: Callable[..., Any], kind: type, lacks: tuple[str, ...] = ()) -> Callable[[Function], Function]:
+    """Register a kind's answer to a verb. It gets its arguments by keyword, with the verb's defaults filled in."""
+
+    def register(function: Function) -> Function:
+        ANSWERS.setdefault(kind, {})[verb] = Answer(verb, function, lacks)
+        return function
+
+    return register
+
+
+def kind_of(model: object) -> type | None:
+    return next((kind for kind in type(model).__mro__ if kind in ANSWERS), None)
+
+
+def name_of(kind: type) -> str:
+    return str(getattr(kind, "_KIND", kind.__name__))
+
+
+def find_answer(verb: Callable[..., Any], model: object) -> Answer:
+    if (kind := type(model) if type(model) in ANSWERS else kind_of(model)) is None:
+        raise TypeError(f"{verb.__name__} takes a model first, not a {type(model).__name__}")
+    if (answer := ANSWERS[kind].get(verb)) is None:
+        served = ", ".join(sorted((own.__name__ for own in ANSWERS[kind] if own is not as_model), key=str.lower))
+        raise TypeError(f"{verb.__name__} cannot serve a {name_of(kind)}; its verbs are {served}")
+    return answer
+
+
+def serve(verb: Callable[..., Any], arguments: dict[str, Any]) -> Any:
+    """Pass a verb's `locals()` on to the answer of its model's kind."""
+    answer = find_answer(verb, model := arguments["model"])
+    for name, default in answer.refuses:
+        given = arguments[name]
+        if given is not default and not (isinstance(given, str | int) and given == default):
+            takers = [name_of(kind) for kind, own in ANSWERS.items() if verb in own and name in own[verb].takes]
+            raise TypeError(
+                f"{verb.__name__} cannot serve a {name_of(type(model))} with {name}, which is for a "
+                + " or a ".join(takers)
+            )
+    return answer.function(**{name: arguments[name] for name in answer.takes})
+
+
+def as_model(
+    model: AnyKind[Any, Any], y: Any, times: Any = None, observe: Observe = "points", unit: Any = None
+) -> tuple[Model, Data]:
+    """Of a kind that is linear and Gaussian once its data are known: that Model, and the data as they were read."""
+    return serve(as_model, locals())
+
+
+@serves(as_model, Model)
+def _as_model(model: Model, y: Any) -> tuple[Model, Data]:
+    return model, read_data(y, model.n_outputs)

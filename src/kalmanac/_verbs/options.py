@@ -1,0 +1,14 @@
+"""The values that the verbs' options take."""
+
+from typing import Literal, TypeAlias, get_args
+
+Target: TypeAlias = Literal["state", "signal", "observation", "process_noise", "obs_noise"]
+Covariances: TypeAlias = Literal["full", "diag"] | None
+Precision: TypeAlias = Literal["auto", "fast", "careful"]
+Smoother: TypeAlias = Literal["rts", "two-filter", "balanced"]
+Merging: TypeAlias = Literal["kim", "imm"]
+Observe: TypeAlias = Literal["points", "increments", "path"]
+Size: TypeAlias = int | tuple[int, ...] | None
+
+COV_CHOICES = ("full", "diag", None)
+SMOOTHERS, MERGINGS, OBSERVED = get_args(Smoother), get_args(Merging), get_args(Observe)

@@ -1,0 +1,165 @@
+"""The likelihood of components and its gradient, for many points and series in one call of the core."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+from .._core._native import Coefficients, Job
+from .._core.threads import run_shared, threads_for
+from .._data.data import read_data
+from .._data.dates import check_dates, check_same_dates
+from .._data.labels import find_stray_date
+from .._learning.likelihood.parameters import TINY_STEP
+from .._learning.likelihood.search import Search, sound_only, unfit_data
+from .._learning.parts import Part
+from .._learning.score import split_gradient, sum_shapes
+from .._model.covariance import variances
+from .._model.model import Model
+from ._assembly import Assembly
+from ._block import Block, Entry
+
+# Doubles in the matrices of one call to the core.
+MOST_DOUBLES = 1 << 22
+
+
+class ComponentLikelihood(Search):
+    # Found with the starts: (problems, k), and each problem's rough mean and variance.
+    variance_units: Array
+    mean: Array
+    scale: Array
+
+    def __init__(self, assembly: Assembly, y: Any, each: bool, threads: int | None) -> None:
+        data = read_data(y, 1)
+        super().__init__(assembly.space, data, None, each, threads)
+        if data.cells.dtype.kind == "c":
+            raise ValueError("components model real data; for complex data write a Family")
+        check_dates(data.index, steps_are_equal=True)
+        self.assembly, self.fixed = assembly, assembly.fixed
+        self.parts = tuple(map(self._up_to_stray_date, assembly.parts, (b for b, _, _ in assembly.members if b.labels)))
+        self.cells, self.flat = np.array(data.padded(), float), int(assembly.flat.sum())
+        self.failures = unfit_data(data, each, self.flat, self.space.size)
+        self.cells[np.isinf(self.cells)] = np.nan
+        self.weights = self._read_regressors()
+        seen = ~np.isnan(self.cells[..., 0])
+        self.learned = self.pooled((seen.sum(1) - self.flat).clip(0))
+        # A state in the units of y: its regressor's size is taken out.
+        squares = (self.weights[:, :, 0] ** 2).mean(1)
+        self.state_units = 1 / np.where((squares > 0) & (self.weights.shape[1] > 1), squares, 1)
+        self.centres = np.zeros((self.count, self.space.size))
+
+    def _up_to_stray_date(self, part: Part, block: Block) -> Part:
+        """Regressors that go on past the data serve a forecast only while their dates are its own."""
+        index, steps = getattr(block, "index", None), self.data.steps
+        if part.regressors is None or index is None or not (stray := find_stray_date(self.data.index, index[steps:])):
+            return part
+        return replace(part, regressors=part.regressors[..., : steps + stray[0], :])
+
+    def pooled(self, per_series: Array) -> Array:
+        return per_series if self.each else per_series.sum(keepdims=True)
+
+    def _read_regressors(self) -> Array:
+        weights, data = self.assembly.observation(self.data.steps), self.data
+        if len(weights) not in (1, len(self.cells)):
+            raise ValueError(f"the regressors are for {len(weights)} series, but y has {len(self.cells)}")
+        for block, _, _ in self.assembly.members:
+            check_same_dates(data.index, getattr(block, "index", None), "regressors")
+        undefined = ~np.isfinite(weights)
+        for series, step, state in np.argwhere(undefined[:, :, 0] & ~np.isnan(self.cells)) if undefined.any() else ():
+            place = f"step {step}" if data.count is None else f"series {series}, step {step}"
+            reason = f"the regressor {self.assembly.labels[state]!r} is NaN or infinite at {place}, where y is observed"
+            self.failures.setdefault(int(series) if self.each else 0, reason)
+        return np.where(undefined, 0, weights)
+
+    def values(self, points: Array, problems: Array) -> Array:
+        return super().values(points, problems) + np.expand_dims(
+            self.centres[problems], tuple(range(1, points.ndim - 1))
+        )
+
+    def model(self, values: Array) -> Model:
+        return self.assembly.model(values, self.data.steps)
+
+    def _run(self, entries: list[Entry], count: int, series: Array | None, verb: str) -> dict[str, Array]:
+        """One call: `count` sets of entries, each for one of `series`; or one set, for all of them."""
+        n, steps, ahead = self.assembly.n, self.cells.shape[1], verb == "predict"
+        stacks, total = self.assembly.stacks(entries, count), len(self.cells) if series is None else count
+
+        def own(array: Array) -> Array:
+            return array if series is None or len(array) == 1 else array[series]
+
+        stacks["observation"] = own(self.weights)
+        if self.flat:  # see with_anchored_prior
+            units = own(self.state_units)
+            noise = stacks["obs_cov"][:, 0, 0] + (variances(stacks["process_cov"]) / units[:, None]).sum(-1)
+            anchors = noise * units * self.assembly.flat
+            stacks["prior_cov"] = stacks["prior_cov"] + anchors[:, None, None] * np.eye(n)
+            stacks["prior_flat"] = self.assembly.flat[None, None]
+        detail = "full" if any(name == "transition" for name, _, _ in entries) else "noise"
+        out = self._blank_results(total, verb)
+        model = Coefficients(stacks, n, 1, 0, not stacks["obs_cov"].all(), "cross_cov" not in stacks)
+        is_ragged = series is None and self.data.starts is not None
+        cells, starts = (self.data.cells, self.data.starts) if is_ragged else (own(self.cells), None)
+        job = Job(
+            model, cells, starts, None, out, verb, "state", "auto", steps + ahead, total,
+            lambda _, step: f"step {step}", first=steps * ahead, detail=detail,
+        )  # fmt: skip
+        run_shared(job, total, threads_for(self.threads, total * steps, n, 1))
+        return out
+
+    def _blank_results(self, count: int, verb: str) -> dict[str, Array]:
+        n = self.assembly.n
+        shapes = sum_shapes(count, 2, n, 1, 0, "noise") if verb == "score" else {"loglike": (count,)}
+        return {name: np.zeros(shape) for name, shape in shapes.items()} | (
+            {"mean": np.zeros((count, 1, n))} if verb == "predict" else {}
+        )
+
+    def _results(self, entries: list[Entry], problems: Array, verb: str) -> dict[str, Array]:
+        """The core's results for each row, over the series that share it. A row that fails gets -inf."""
+        count, pools = len(problems), not self.each and len(self.cells) > 1
+        if count == 1 or (not pools and count * self.assembly.n**2 <= MOST_DOUBLES):
+            try:
+                out = self._run(entries, count, None if pools else problems, verb)
+            except ValueError as error:
+                self.last_error = str(error)
+                if count == 1:
+                    return self._blank_results(1, verb) | {"loglike": np.full(1, -np.inf)}
+            else:
+                merge: dict[str, Any] = {"mean": np.fmax}  # a state is known if any series shows it
+                return (
+                    {name: merge.get(name, np.add).reduce(part)[None] for name, part in out.items()} if pools else out
+                )
+        halves = [
+            self._results([(name, place, entry[rows]) for name, place, entry in entries], problems[rows], verb)
+            for rows in (slice(count // 2), slice(count // 2, None))
+        ]
+        return {name: np.concatenate([half[name] for half in halves]) for name in halves[0]}
+
+    def loglikes_of(self, values: Array, problems: Array) -> Array:
+        found = self._results(list(self.assembly.entries(values)), problems, "loglike")["loglike"]
+        return np.where(np.isfinite(found), found, -np.inf)
+
+    def loglikes(self, points: Array, problems: Array) -> Array:
+        return self.loglikes_of(self.values(points, problems), problems)
+
+    def evaluate(self, points: Array, problems: Array) -> tuple[Array, Array]:
+        """A step of i TINY_STEP in each coordinate gives every entry's derivative, as its imaginary part."""
+        count, k = points.shape
+        if not k or not count:
+            return self.loglikes(points, problems) if count else np.zeros(0), points
+        if count > 1 and count * k * self.assembly.n**2 > MOST_DOUBLES:
+            halves = [
+                self.evaluate(points[rows], problems[rows]) for rows in (slice(count // 2), slice(count // 2, None))
+            ]
+            return np.concatenate([half[0] for half in halves]), np.concatenate([half[1] for half in halves])
+        entries = list(self.assembly.entries(self.values(points[:, None] + 1j * TINY_STEP * np.eye(k), problems)))
+        out = self._results([(name, place, entry[:, 0].real) for name, place, entry in entries], problems, "score")
+        slopes, gradients = np.zeros((count, k)), split_gradient(out["sums"].sum(1, keepdims=True), out["prior"])
+        for name, place, entry in entries:
+            slopes += (entry.imag * gradients[name][(slice(None), slice(None), *place)]).reshape(count, k, -1).sum(-1)
+        return sound_only(out["loglike"], slopes / TINY_STEP)
+
+    def undetermined(self, values: Array) -> Array:
+        """(problems, n): the flat states that the data leave unknown."""
+        states = self._results(list(self.assembly.entries(values)), np.arange(self.count), "predict")["mean"][:, 0]
+        return ~np.isfinite(states)
