@@ -67,10 +67,12 @@ def _from_objects(name: str, array: Array) -> Array:
 
 def _from_table(name: str, table: Any) -> Array:
     labels = column_labels(table)
-    if labels is not None and not len(labels) and len(table):
-        raise ValueError(f"{name} has an index but no columns: was it read with the right separator?")
-    if is_numpy_already(table) or (labels is not None and not len(labels)):
-        return np.asarray(table)
+    if labels is not None and not len(labels):
+        if len(table):
+            raise ValueError(f"{name} has rows but no columns: was it read with the right separator?")
+        return np.empty((0, 0))
+    if is_numpy_already(table):
+        return np.asarray(table.to_numpy())
     columns = []
     for own, cells in read_columns(name, table):
         try:

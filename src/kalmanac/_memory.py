@@ -33,6 +33,8 @@ def check_room(what: str, doubles: int, advice: str = "") -> None:
 
 
 def check_result(doubles: int, has_cov: bool) -> None:
+    if 8 * doubles < SMALL:
+        return
     advice = 'pass cov="diag" for variances alone or cov=None for means alone, or ' if has_cov else ""
     check_room("the result", doubles, f": {advice}take the data in parts")
 

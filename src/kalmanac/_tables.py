@@ -15,20 +15,15 @@ def is_pandas(value: object) -> bool:
 
 def is_table(value: object) -> bool:
     """A frame, or one column."""
-    return (
-        type(value).__module__.partition(".")[0] in ("polars", "pyarrow")
-        and hasattr(value, "to_pandas")
-        or is_pandas(value)
-    )
+    library = type(value).__module__.partition(".")[0]
+    return is_pandas(value) or (library in ("polars", "pyarrow") and hasattr(value, "to_pandas"))
 
 
 def column_labels(table: Any) -> Any:
     """None for anything but a frame."""
-    return (
-        getattr(table, "column_names", getattr(table, "columns", None))
-        if is_table(table) and not (is_pandas(table) and table.ndim == 1)
-        else None
-    )
+    if is_pandas(table):
+        return table.columns if table.ndim == 2 else None
+    return getattr(table, "column_names", getattr(table, "columns", None)) if is_table(table) else None
 
 
 def is_numpy_already(table: Any) -> bool:

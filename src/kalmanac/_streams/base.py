@@ -1,9 +1,8 @@
 """What every stream does: read rows, check them against the earlier ones, and change only if all are taken."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,6 +14,8 @@ from .._model.model import Columns
 from .._verbs.problem import wants_inputs
 from .calendar import Calendar
 from .overrides import for_one_row
+
+Result = TypeVar("Result")
 
 
 class Rows(NamedTuple):
@@ -68,8 +69,7 @@ class BaseStream(StreamCore):
         if row is None:
             data.count = self._count
         rows = Rows(data, inputs, {name: for_one_row(name, array) for name, array in own.items()})
-        with self._admitting(rows):
-            self._take(rows)
+        self._admit(rows, self._take)
 
     def _read_block(self, block: Any, u: Any, **coefficients: Any) -> Rows:
         own, cells = self._read_own(coefficients)
@@ -89,12 +89,15 @@ class BaseStream(StreamCore):
         if inputs is not None and (inputs.steps != data.steps or inputs.count not in (None, 1, data.count)):
             raise ValueError(f"u has shape {inputs.padded().shape}, but the rows have {data.padded().shape}")
 
-    @contextmanager
-    def _admitting(self, rows: Rows) -> Iterator[None]:
-        """Check the rows. Their columns and dates are remembered only if the core takes them."""
+    def _admit(self, rows: Rows, take: Callable[[Rows], Result]) -> Result:
+        """Check the rows, and have them taken. Only then are their columns and dates remembered."""
+        data, inputs, own = rows
         self._check_sizes(rows)
-        columns = {} if "observation" in rows.own else columns_of(rows.data, rows.inputs)
+        if data.index is data.outputs is data.names is None and (inputs is None or inputs.outputs is None):
+            return take(rows)
+        columns = {} if "observation" in own else columns_of(data, inputs)
         check_columns(self._columns, columns)
-        calendar = self._calendar.after(rows.data, self.steps, self._has_equal_steps(rows.own))
-        yield
+        calendar = self._calendar.after(data, self.steps, self._has_equal_steps(own))
+        result = take(rows)
         self._columns, self._calendar = columns | self._columns, calendar
+        return result

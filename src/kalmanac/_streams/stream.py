@@ -1,5 +1,6 @@
 """A filter that takes its rows as they come."""
 
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -221,8 +222,7 @@ class Stream(BaseStream):
         """
         check_choice("cov", cov, COV_CHOICES)
         before, rows = self.loglike, self._read_block(block, u, **coefficients)
-        with self._admitting(rows):
-            out = self._take(rows, report=True)
+        out = self._admit(rows, partial(self._take, report=True))
         out = {name: as_complex(name, part) if self._is_complex else part for name, part in out.items()}
         out = {name: part[0] if self._count is None else part for name, part in out.items()}
         share = np.where(np.isinf(before), -np.inf, self.loglike - np.nan_to_num(before))

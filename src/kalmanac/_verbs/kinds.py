@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
 
 from .._arrays import Array
@@ -45,17 +46,26 @@ class Answer:
         return tuple(name for name in inspect.signature(self.verb).parameters if name in own or name in rest)
 
     @cached_property
-    def refuses(self) -> tuple[tuple[str, Any], ...]:
+    def refuses(self) -> dict[str, Any]:
         """The others, with their defaults."""
         offered = inspect.signature(self.verb).parameters.values()
-        return tuple((one.name, one.default) for one in offered if one.name not in self.takes)
+        return {one.name: one.default for one in offered if one.name not in self.takes}
+
+    @cached_property
+    def call(self) -> Callable[[dict[str, Any]], Any]:
+        """By position where it can be: a short series takes only ten times as long as a call by keyword."""
+        function, takes = self.function, self.takes
+        if len(takes) < 2 or tuple(inspect.signature(function).parameters) != takes:
+            return lambda arguments: function(**{name: arguments[name] for name in takes})
+        pick = itemgetter(*takes)
+        return lambda arguments: function(*pick(arguments))
 
 
 ANSWERS: dict[type, dict[Callable[..., Any], Answer]] = {}
 
 
 def serves(verb: Callable[..., Any], kind: type, lacks: tuple[str, ...] = ()) -> Callable[[Function], Function]:
-    """Register a kind's answer to a verb. It gets its arguments by keyword, with the verb's defaults filled in."""
+    """Register a kind's answer to a verb. It gets the arguments that it names, with the verb's defaults filled in."""
 
     def register(function: Function) -> Function:
         ANSWERS.setdefault(kind, {})[verb] = Answer(verb, function, lacks)
@@ -84,7 +94,7 @@ def find_answer(verb: Callable[..., Any], model: object) -> Answer:
 def serve(verb: Callable[..., Any], arguments: dict[str, Any]) -> Any:
     """Pass a verb's `locals()` on to the answer of its model's kind."""
     answer = find_answer(verb, model := arguments["model"])
-    for name, default in answer.refuses:
+    for name, default in answer.refuses.items():
         given = arguments[name]
         if given is not default and not (isinstance(given, str | int) and given == default):
             takers = [name_of(kind) for kind, own in ANSWERS.items() if verb in own and name in own[verb].takes]
@@ -92,7 +102,7 @@ def serve(verb: Callable[..., Any], arguments: dict[str, Any]) -> Any:
                 f"{verb.__name__} cannot serve a {name_of(type(model))} with {name}, which is for a "
                 + " or a ".join(takers)
             )
-    return answer.function(**{name: arguments[name] for name in answer.takes})
+    return answer.call(arguments)
 
 
 def as_model(

@@ -39,8 +39,8 @@ def solve(
         shapes["var"] = rows
     optional = {"lag_one": (series, max(steps - 1, 0), n, n), "white": (*rows[:2], problem.p), "step_loglike": rows[:2]}
     shapes |= {name: optional[name] for name in extras}
-    least = math.prod(rows) + math.prod(shapes["cov"][1:] if cov == "full" else ())  # before the gaps are compared
-    check_result(least, has_cov=cov == "full")
+    if series > 1:  # before their gaps are compared
+        check_result(math.prod(rows) + math.prod(shapes.get("cov", ())[1:]), "cov" in shapes)
     shared = verb != "backward" and "start" not in options and "later" not in options and problem.shares_gains()
     once = [name for name in SECOND_MOMENTS if name in shapes] if shared else []
     out = allocate(shapes | {name: (1, *shapes[name][1:]) for name in once})

@@ -1,5 +1,6 @@
 """Regimes, row by row."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -79,8 +80,8 @@ class SwitchingStream(RecursionStream, Stream):
 
     def extend(self, block: Any, u: Any = None, *, cov: Covariances = "full", **coefficients: Any) -> MixtureEstimate:
         """As `Stream.extend`, with no coefficients. The estimate has the regimes (T, K) too."""
-        with self._admitting(rows := self._read_block(block, u, **coefficients)):
-            return self._estimate(self._recursion, "filter", rows, "state", cov)
+        take = partial(self._estimate, self._recursion, "filter", of="state", cov=cov)
+        return self._admit(self._read_block(block, u, **coefficients), take)
 
     def forecast(
         self, steps: int, *, u: Any = None, of: Target = "observation", cov: Covariances = "full"

@@ -66,8 +66,8 @@ class AdaptiveFilter(RecursionStream):
         Estimate
             The filtered states (T, n). Its `guarded` (T,) marks the guarded steps, and its `loglike` is NaN.
         """
-        with self._admitting(rows := self._read_block(block, None)):
-            parts = self._split(self._take(rows, report=True))
+        rows = self._read_block(block, None)
+        parts = self._split(self._admit(rows, partial(self._take, report=True)))
         origin = Origin(self._sensors.model, rows.data, "state", 0)
         result = Estimate(parts["mean"].copy(), parts["cov"].copy(), None, np.nan, origin)
         result.guarded = parts["quality"] != SOUND

@@ -53,8 +53,7 @@ class MinqueStream(RecursionStream):
         block : array_like, shape (T,) or (T, p)
         u : array_like, shape (T,) or (T, k), optional
         """
-        with self._admitting(rows := self._read_block(block, u)):
-            self._take(rows)
+        self._admit(self._read_block(block, u), self._take)
 
     @property
     def _equations(self) -> Equations:
