@@ -260,6 +260,11 @@ def test_a_null_in_an_arrow_dictionary_is_a_gap():
         assert_close(ka.loglike(local_level(), form), ka.loglike(local_level(), [1, np.nan, 3]))
 
 
+def test_arrow_columns_may_repeat_a_name_and_hold_large_integers():
+    table = pytest.importorskip("pyarrow").table([[2**60 + 1, None], [3, 4]], names=["a", "a"])
+    assert_close(ka.impute(local_level(), table).mean[..., 0], [[2.0**60] * 2, [3, 4]])
+
+
 def indexed(index):
     return pd.Series(np.sin(np.arange(len(index))), index)
 
@@ -284,6 +289,8 @@ MONTHS = pd.date_range("2020-01-01", periods=24, freq="MS")
         (pd.Index([0.5, 0.75, 0.75, 1.0]), "repeats 0.75"),
         (pd.Index([202003, 202002, 202001], name="month"), "not in order"),
         (MONTHS.strftime("%b %Y"), "unchecked"),
+        (MONTHS.strftime("%b-%y"), "unchecked"),
+        (pd.Index(["2020Q2", "2020Q1"]), "unchecked"),
         (MONTHS.strftime("%d-%b-%Y"), "unchecked"),
     ],
 )

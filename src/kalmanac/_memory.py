@@ -3,6 +3,7 @@
 import math
 import os
 import sys
+from decimal import Decimal
 
 import numpy as np
 
@@ -29,7 +30,8 @@ def memory_limit() -> float:
 def check_room(what: str, doubles: int, advice: str = "") -> None:
     size = 8 * doubles
     if size >= SMALL and size > min(memory_limit(), sys.maxsize):
-        raise MemoryError(f"{what} needs {size >> 30:,} GiB ({size:,} bytes), more than there is{advice}")
+        gibibytes = Decimal(size) / 2**30  # it may be beyond any float
+        raise MemoryError(f"{what} needs {gibibytes:,.1f} GiB ({size:,} bytes), more than there is{advice}")
 
 
 def check_result(doubles: int, has_cov: bool) -> None:

@@ -41,25 +41,26 @@ def _cells(name: str, column: Any) -> NDArray[Any]:
     if dtype.is_temporal():
         advice = "make it the index, with set_index" if column.implementation.is_pandas() else "sort by it, and drop it"
         raise ValueError(f"{name} holds dates or durations, not numbers: {advice}")
-    if dtype.is_numeric() or dtype == nw.Boolean:
-        return column.to_numpy() if dtype.is_float() and not column.null_count() else column.cast(nw.Float64).to_numpy()
-    return column.to_numpy() if dtype == nw.Array else np.fromiter(column.to_list(), object, len(column))
+    if dtype.is_numeric() or dtype in (nw.Boolean, nw.Array):
+        return column.to_numpy()
+    return np.fromiter(column.to_list(), object, len(column))
 
 
 def read_columns(name: str, table: Any) -> Iterator[tuple[str, NDArray[Any]]]:
-    """What to call each column, and its cells: floats with NaN for a null, or else Python's objects."""
+    """What to call each column, and its cells: numbers with NaN for a null, or else Python's objects."""
     import narwhals as nw
 
     labels = column_labels(table)
-    if is_pandas(table) and labels is not None:  # its labels may repeat
-        table = table.set_axis(list(map(str, range(len(labels)))), axis=1)
-    elif type(table).__module__.startswith("pyarrow"):  # narwhals takes the chunked forms
+    places = [str(place) for place in range(0 if labels is None else len(labels))]  # labels may repeat
+    if type(table).__module__.startswith("pyarrow"):  # narwhals takes the chunked forms
         arrow = sys.modules["pyarrow"]
         table = (
-            arrow.chunked_array(table if hasattr(table, "chunks") else [table])
-            if labels is None
-            else arrow.table(table)
+            arrow.table(table.columns, places)
+            if places
+            else arrow.chunked_array(getattr(table, "chunks", [table]), table.type)
         )
+    elif is_pandas(table) and places:
+        table = table.set_axis(places, axis=1)
     read = nw.from_native(table, eager_only=True, allow_series=True)
     if labels is None:
         yield name, _cells(name, read)

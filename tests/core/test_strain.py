@@ -75,7 +75,7 @@ def test_python_runs_while_the_core_does():
 
 def test_a_result_too_large_for_memory_is_refused():
     model = ka.Model(transition=np.eye(40), observation=np.ones(40), process_cov=1, obs_cov=1)
-    with pytest.raises(MemoryError, match=r'needs 12,218 GiB.*cov="diag"'):
+    with pytest.raises(MemoryError, match=r'needs 12,219.0 GiB.*cov="diag"'):
         ka.smooth(model, np.broadcast_to(0.0, 10**9))
 
 

@@ -210,6 +210,13 @@ def test_a_wrong_call_names_the_verb(kind):
         ka.loglike(KINDS[kind](), Y, **option)
 
 
+def test_a_continuous_model_takes_its_times_by_place_or_by_name():
+    model = KINDS["ContinuousModel"]()
+    for size in None, 2:
+        assert_close(ka.simulate(model, size, 0, times=TIMES)[1], ka.simulate(model, TIMES, size, 0)[1], 0)
+    assert_close(ka.forecast(model, Y, times=TIMES, at=[7.0]).mean, given()[0][7:, None])
+
+
 def test_a_new_kind_needs_no_edit_elsewhere(monkeypatch):
     class WhiteNoise(Kind):
         def __init__(self, var):

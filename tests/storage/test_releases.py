@@ -123,6 +123,12 @@ def test_a_checkpoint_holds_the_moments_by_name_and_little_else(tmp_path):
         assert sum(file[key].size for key in file if key.startswith(("belief", "last"))) < n * n + 5 * n
 
 
+@pytest.mark.parametrize("series", [0, 1, 3])
+def test_a_segment_of_any_number_of_series_pickles(series):
+    segment = ka.segment(TRACKER, np.arange(4.0 * series).reshape(series, 4, 1) ** 2)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(segment)).loglike, segment.loglike)
+
+
 def test_a_subclass_comes_back_as_itself():
     again = pickle.loads(pickle.dumps(Named(TRACKER)))
     assert type(again) is Named

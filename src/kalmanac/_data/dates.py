@@ -1,5 +1,6 @@
 """Checking that rows with dates are the model's steps. Only pandas data get here."""
 
+import re
 from collections.abc import Set
 from typing import Any
 
@@ -8,12 +9,14 @@ import numpy as np
 from .._warnings import warn
 
 DAY = np.timedelta64(1, "D")
+# Text with a year in it, or like 3/4/25 or Mar-25.
+DATE_LIKE = re.compile(r"(?<!\d)[12]\d{3}(?!\d)|\b\d\d?([-/.])\d\d?\1\d\d\b|^[A-Z][a-z]{2}[- ]\d\d$")
 # Whole numbers that count as years; and those that may spell a month or a day, as 202401 does.
 YEARS, SPELT_DATES = range(1000, 2300), range(100_001, 23_000_000)
 
 
 def _may_be_date(label: Any) -> bool:
-    return isinstance(label, str) and len(label) > 4 and 2 <= sum(map(str.isdigit, label)) < len(label)
+    return isinstance(label, str) and not label.isdigit() and bool(DATE_LIKE.search(label))
 
 
 def as_dates(index: Any) -> Any:
@@ -78,9 +81,7 @@ def _check_labels(index: Any, steps_are_equal: bool, name: str) -> None:
     import pandas as pd
 
     if index.dtype.kind not in "iuf":
-        if _may_be_date(index[0]) and not pd.isna(
-            pd.to_datetime(index[:1].astype(object), format="mixed", errors="coerce")[0]
-        ):
+        if _may_be_date(index[0]):
             warn(f"{name}'s index has dates as text, such as {index[0]!r}, so they go unchecked: use pd.to_datetime")
             return
         if pd.isna(pd.to_numeric(index[:1].astype(object), errors="coerce")[0]):

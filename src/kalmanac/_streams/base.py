@@ -48,18 +48,16 @@ class BaseStream(StreamCore):
 
     def _read_row(self, name: str, value: Any, width: int) -> Data:
         row = as_numbers(name, np.full(width, np.nan) if value is None and name == "row" else value)
+        may_be_many = self._count is not None or not self._count_is_given
         if row.ndim == 0 and width == 1 or row.shape == (width,):
             return replace(read_data(row.reshape(1, width), width, name), outputs=row_labels(value))
-        if (row.ndim == 2 and row.shape[1] == width) or (row.ndim == 1 and width == 1 and self._count == len(row)):
+        if may_be_many and (row.shape[1:] == (width,) or (row.ndim == width == 1 and self._count == len(row))):
             return replace(read_data(row.reshape(-1, 1, width), width, name), outputs=row_labels(value))
         message = f"{name} has shape {row.shape}, but it must be ({width},)"
-        if self._count is not None or not self._count_is_given:
+        if may_be_many:
             message += f", or (N, {width}) for N series"
-            message += (
-                f"; for {len(row)} series pass {name}[:, None], or series={len(row)}" * (row.ndim == width == 1)
-                if row.ndim
-                else ""
-            )
+            if row.ndim == width == 1:
+                message += f"; for {len(row)} series pass {name}[:, None], or series={len(row)}"
         raise ValueError(message)
 
     def _update_in_python(self, row: Any, u: Any, coefficients: dict[str, Any]) -> None:

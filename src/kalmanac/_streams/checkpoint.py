@@ -114,7 +114,7 @@ def core_states(belief: dict[str, Any], count: int, n: int) -> Array:
             parts[name] = part(name, (len(rows), *room[name]))[_corner(rows, shape)]
         found.append((series, join(parts, shapes, (int(series.sum()),))))
     states = np.zeros((count, state_size(n)))
-    states[:, : len(HEADING)] = join(heading, HEADING, (count,))
+    states[:, : len(HEADING)] = np.column_stack([*heading.values()])
     for series, rest in found:
         states[series, len(HEADING) : len(HEADING) + rest.shape[1]] = rest
     return states

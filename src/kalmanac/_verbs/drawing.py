@@ -11,7 +11,7 @@ from .._data.data import Data
 from .._memory import allocate
 from .._model.model import Model
 from .kinds import AnyKind, P, serve, serves
-from .options import Observe, Precision, Size
+from .options import NOT_GIVEN, Observe, Precision, Size
 from .problem import Problem
 
 
@@ -38,7 +38,7 @@ def _draw(
 
 def simulate(
     model: AnyKind[Any, P],
-    steps: int | ArrayLike | None = None,
+    steps: int | ArrayLike = NOT_GIVEN,
     size: Size = None,
     rng: Any = None,
     *,

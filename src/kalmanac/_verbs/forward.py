@@ -10,7 +10,7 @@ from .._memory import allocate
 from .._model.model import Model
 from .estimate import Estimate, Innovations
 from .kinds import AnyKind, E, serve, serves
-from .options import Covariances, Merging, Observe, Precision, Target
+from .options import NOT_GIVEN, Covariances, Merging, Observe, Precision, Target
 from .origin import Origin
 from .problem import Problem
 from .solve import estimate, solve, total
@@ -164,7 +164,7 @@ def _predict(
 def forecast(
     model: AnyKind[E, Any],
     y: Any,
-    steps: int | ArrayLike | None = None,
+    steps: int | ArrayLike = NOT_GIVEN,
     *,
     u: Any = None,
     of: Target = "observation",

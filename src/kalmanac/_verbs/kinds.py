@@ -53,7 +53,7 @@ class Answer:
 
     @cached_property
     def call(self) -> Callable[[dict[str, Any]], Any]:
-        """By position where it can be: a short series takes only ten times as long as a call by keyword."""
+        """By position where it can be, which a call on a short series feels."""
         function, takes = self.function, self.takes
         if len(takes) < 2 or tuple(inspect.signature(function).parameters) != takes:
             return lambda arguments: function(**{name: arguments[name] for name in takes})

@@ -1,6 +1,6 @@
 """The values that the verbs' options take."""
 
-from typing import Literal, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias, get_args
 
 Target: TypeAlias = Literal["state", "signal", "observation", "process_noise", "obs_noise"]
 Covariances: TypeAlias = Literal["full", "diag"] | None
@@ -10,5 +10,12 @@ Merging: TypeAlias = Literal["kim", "imm"]
 Observe: TypeAlias = Literal["points", "increments", "path"]
 Size: TypeAlias = int | tuple[int, ...] | None
 
+
+class NotGiven:
+    def __repr__(self) -> str:
+        return "<not given>"
+
+
+NOT_GIVEN: Any = NotGiven()
 COV_CHOICES = ("full", "diag", None)
 SMOOTHERS, MERGINGS, OBSERVED = get_args(Smoother), get_args(Merging), get_args(Observe)

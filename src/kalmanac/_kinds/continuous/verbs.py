@@ -15,7 +15,7 @@ from ..._tables import is_pandas
 from ..._verbs import drawing, forward
 from ..._verbs.estimate import Estimate
 from ..._verbs.kinds import as_model, serves
-from ..._verbs.options import Observe
+from ..._verbs.options import NOT_GIVEN, Observe
 from ..._verbs.smoothing import fixed_point
 from ..through_model import VERBS_OF_DATA
 from .model import ContinuousModel
@@ -131,7 +131,7 @@ for verb in VERBS_OF_DATA:
 def _forecast(
     model: ContinuousModel, y: Any, steps: Any, times: Any, at: Any, observe: Observe, unit: Any, **options: Any
 ) -> Any:
-    data, at = read_data(y, model.n_outputs), at if steps is None else steps
+    data, at = read_data(y, model.n_outputs), at if steps is NOT_GIVEN else steps
     last = _times_of(data, times, observe)[..., -1:]
     if np.ndim(at) != 1 or (join_times(last, read_times(at, "steps")).argmin(-1) != 0).any():
         raise ValueError(f"a ContinuousModel is forecast at given times, none before the last row's, not at {at!r}")
@@ -144,7 +144,7 @@ def _simulate(
 ) -> tuple[Array, Array]:
     if times is None:
         times = steps
-    elif steps is not None:  # with the times given by name, the other arguments move up one place
+    elif steps is not NOT_GIVEN:  # with the times given by name, the other arguments move up one place
         size, rng = steps, size if rng is None else rng
     if np.ndim(times) == 0:
         raise ValueError(f"a ContinuousModel is simulated at given times, such as np.arange(100), not at {times!r}")
