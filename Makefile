@@ -14,7 +14,7 @@ demo: $(VENV)/has-demo
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/has-test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q $(or $(TESTS),-n auto)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q $(or $(TESTS),-n auto --dist worksteal)
 
 lint: $(VENV)/has-test
 	$(BIN)/ruff check .

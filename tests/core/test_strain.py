@@ -29,7 +29,7 @@ def test_importing_loads_nothing_heavy():
 def test_the_environment_chooses_the_vector_path():
     code = "import kalmanac; print(kalmanac.vector_path())"
     assert ka.vector_path() == os.environ.get("KALMANAC_VECTOR_PATH", ka.vector_paths()[0])
-    assert python(code, KALMANAC_VECTOR_PATH="plain").stdout.strip() == "plain"
+    assert python(code, KALMANAC_VECTOR_PATH=ka.vector_paths()[-1]).stdout.strip() == ka.vector_paths()[-1]
     assert "KALMANAC_VECTOR_PATH is 'mmx'" in python(code, KALMANAC_VECTOR_PATH="mmx").stderr
 
 

@@ -72,7 +72,7 @@ def test_a_changed_file_never_crashes(name, tmp_path, share_of_cases):
         arrays = dict(file)
     refused = 0
     with warnings.catch_warnings(action="ignore"):
-        for mutant in share_of_cases(mutants(arrays), 8):
+        for mutant in share_of_cases(mutants(arrays), 18):
             np.savez(path, **mutant)
             try:
                 value = ka.load(path)
