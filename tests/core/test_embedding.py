@@ -1,5 +1,6 @@
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -32,3 +33,12 @@ def test_a_c_program_filters_with_no_python(tmp_path):
     model = ka.Model(transition=[[1, 1], [0, 1]], observation=[1, 0], process_cov=[0.5, 0.25], obs_cov=2)
     y = [1, 3, np.nan, 5, 6, 9]
     assert_close(printed, np.c_[ka.filter(model, y).mean, ka.loglike(model, y, per_step=True).cumsum()])
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux" or not shutil.which("nm"), reason="it reads symbols as GNU nm lists them")
+def test_every_global_symbol_has_our_prefix():
+    listed = subprocess.check_output(["nm", "--extern-only", "--defined-only", ka.get_library()], text=True)
+    symbols = [words[-1] for words in map(str.split, listed.splitlines()) if len(words) == 3]
+    assert len(symbols) > 100
+    assert [name for name in symbols if not name.startswith("ka_")] == []

@@ -8,6 +8,7 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.stats import multivariate_normal, norm
 
@@ -165,6 +166,27 @@ def test_a_fit_of_another_kind_is_stored_whole(kind, tmp_path):
     ahead = [6.5] if options_of(kind) else 1
     for again in ka.load(tmp_path / "fit"), pickle.loads(pickle.dumps(fit)):
         assert_close(again.forecast(ahead).mean, fit.forecast(ahead).mean, 0)
+
+
+@pytest.mark.parametrize("form", [np.int32, list, pd.Series, "dates"])
+def test_a_continuous_fit_keeps_its_times_in_any_form(form, tmp_path):
+    days = pd.Series(pd.date_range("2025", periods=8, tz="Asia/Tokyo"))
+    times, ahead = (days[:6], days[7:]) if form == "dates" else (form(TIMES), [7])
+    fit = ka.fit(ka.Family(KINDS["ContinuousModel"], r=ka.positive(2.0)), 2 * Y, times=times, unit="D")
+    ka.save(tmp_path / "fit", fit)
+    expected = ka.forecast(linear(fit.params["r"]), 2 * Y, 2).mean[1:]
+    assert_close(ka.load(tmp_path / "fit").forecast(ahead).mean, expected)
+
+
+@pytest.mark.parametrize("by_index", [False, True])
+def test_each_continuous_series_is_fitted_at_its_own_times(by_index):
+    family = ka.Family(KINDS["ContinuousModel"], r=ka.positive(2.0))
+    series, times = [2 * Y, 3 * Y[:5]], [TIMES, TIMES[:5] ** 2]
+    alone = [ka.fit(family, y, times=own) for y, own in zip(series, times, strict=True)]
+    labelled = [pd.Series(y, own) for y, own in zip(series, times, strict=True)]
+    each = ka.fit(family, labelled, each=True) if by_index else ka.fit(family, series, each=True, times=times)
+    assert_close(each.loglike, [fit.loglike for fit in alone])
+    assert_close(each.model[1].obs_cov, alone[1].model.obs_cov, 1e-4)
 
 
 def table():

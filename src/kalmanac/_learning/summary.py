@@ -7,7 +7,7 @@ import numpy as np
 
 from .._arrays import subscript
 from .._verbs.forward import innovations
-from .._verbs.kinds import ANSWERS, kind_of
+from .._verbs.kinds import is_served
 
 MOST_ROWS = 60
 
@@ -70,7 +70,7 @@ def summarise(fit: Any, series: int | None) -> str:
     ]
     if (
         fit._observations is None
-        and innovations in ANSWERS.get(kind_of(fit.model) or object, ())
+        and is_served(innovations, fit.model)
         and (tests := fit.diagnostics())
         and own(tests.ljung_box).size == 1
     ):

@@ -15,6 +15,7 @@ from .labels import label_from_json, label_to_json
 
 # Any other key is a user's, and stays out of the archive's paths.
 PLAIN_NAME = re.compile(r"[a-z][a-z_]{0,40}")
+WIDEST = {"b": bool, "i": np.int64, "u": np.int64, "f": float, "c": complex}
 
 
 class NotForFiles(TypeError):
@@ -34,7 +35,7 @@ class Writer:
     def _array(self, key: str, array: Array) -> dict[str, Any]:
         """One that occurs twice is written once."""
         key, is_time = self._seen.setdefault(id(array), (key, array))[0], array.dtype.kind in "mM"
-        self.arrays[key] = array.view(np.int64) if is_time else array.astype(float) if array.dtype == "f4" else array
+        self.arrays[key] = array.view(np.int64) if is_time else array.astype(WIDEST[array.dtype.kind], copy=False)
         return {"array": key} | ({"times": array.dtype.name} if is_time else {})
 
     def _items(self, key: str, items: dict[Any, Any]) -> list[Any]:

@@ -78,6 +78,10 @@ def kind_of(model: object) -> type | None:
     return next((kind for kind in type(model).__mro__ if kind in ANSWERS), None)
 
 
+def is_served(verb: Callable[..., Any], model: object) -> bool:
+    return verb in ANSWERS.get(kind_of(model) or object, ())
+
+
 def name_of(kind: type) -> str:
     return str(getattr(kind, "_KIND", kind.__name__))
 

@@ -11,7 +11,7 @@ from ..._model.model import Model
 from ..._model.shapes import AXES, as_stack
 from ..._stored import stored
 from ..._verbs.forward import loglike
-from ..._verbs.kinds import ANSWERS, as_model, kind_of
+from ..._verbs.kinds import as_model, is_served, kind_of
 from ..._verbs.problem import Problem, owned_inputs
 from ..._warnings import muted
 from ..score import stack_gradients
@@ -49,7 +49,7 @@ class Family(Fittable):
             model = self._build(**params)
         except Exception as error:
             raise BuildError(f"build raised {error!r} at {params}") from error
-        if loglike not in ANSWERS.get(kind_of(model) or object, ()):
+        if not is_served(loglike, model):
             raise TypeError(
                 f"build must return a Model, or another kind with a likelihood, not a {type(model).__name__}"
             )
@@ -109,7 +109,7 @@ class FamilySearch(Search):
         parameters = family._space.parameters
         self.start = family._space.joined({name: parameter._start for name, parameter in parameters.items()})
         self.family, self.options, first = family, options, family._one_model(self.start)
-        self.is_linear = as_model in ANSWERS[kind_of(first) or object]
+        self.is_model, self.is_linear = kind_of(first) is Model, is_served(as_model, first)
         if self.is_linear:
             first, data = as_model(first, y, **options)
             Problem(first, data, u)
@@ -132,23 +132,31 @@ class FamilySearch(Search):
     def any_values(self) -> Array:
         return self.start
 
-    def _model_at(self, point: Array, problem: int) -> Any:
-        model = self.family._one_model(self.space.values(point, self.units[problem]))
-        if self.is_linear:
-            model = as_model(model, self.data, **self.options)[0]
-            return (
-                model._part(slice(problem, problem + 1), slice(None)) if self.each and model._layout.series else model
-            )
-        return model
-
     def _data_of(self, problem: int) -> tuple[Data, Any]:
         if not self.each:
-            return self.data.unlabelled(), self.u
-        y = Data(self.data.padded_series(problem)[None], 1, offsets=(problem, 0))
-        return y, None if self.u is None else self.u.padded_series(problem)
+            return self.data, self.u
+        # A Model's stacks may have all T steps. Other kinds make their own from each series, and its times.
+        steps = self.data.steps if self.is_model else len(self.data.series(problem))
+        index = self.data.index[problem] if isinstance(self.data.index, list) else self.data.index
+        y = Data(self.data.padded_series(problem)[None, :steps], 1, index=index, offsets=(problem, 0))
+        return y, None if self.u is None else self.u.padded_series(problem)[:steps]
+
+    def _options_of(self, problem: int) -> dict[str, Any]:
+        times = self.options.get("times", ())
+        has_own = self.each and len(times) and np.ndim(times[0]) == 1
+        return self.options | {"times": times[problem % len(times)]} if has_own else self.options
+
+    def _model_at(self, point: Array, problem: int) -> Any:
+        model = self.family._one_model(self.space.values(point, self.units[problem]))
+        if not self.is_linear:
+            return model
+        if not self.is_model:
+            model = as_model(model, self._data_of(problem)[0], **self._options_of(problem))[0]
+        return model._part(slice(problem, problem + 1), slice(None)) if self.each and model._layout.series else model
 
     def _by_score(self, point: Array, problem: int) -> tuple[float, Array]:
-        own = Problem(self._model_at(point, problem), *self._data_of(problem))
+        y, u = self._data_of(problem)
+        own = Problem(self._model_at(point, problem), y.unlabelled(), u)
         loglikes, gradients = stack_gradients(own, "auto", self.threads)
         slopes = np.zeros(len(point))
         for i, step in enumerate(DIFFERENCE * np.eye(len(point))):
@@ -163,7 +171,7 @@ class FamilySearch(Search):
 
         def at(own: Array) -> float:
             with muted(UserWarning):  # of a trial point
-                return float(np.sum(loglike(self._model_at(own, problem), y, u=u, threads=self.threads)))
+                return float(np.sum(loglike(self._model_at(own, problem), y.unlabelled(), u=u, threads=self.threads)))
 
         steps = DIFFERENCE * np.eye(len(point))
         return at(point), np.array([at(point + step) - at(point - step) for step in steps]) / (2 * DIFFERENCE)
@@ -172,15 +180,14 @@ class FamilySearch(Search):
         for problem, own in enumerate(() if self.is_linear else model if self.each else [model]):
             if problem not in self.failures:
                 y, u = self._data_of(problem)
-                loglike(own, y, u=u)
+                loglike(own, y.unlabelled(), u=u)
 
     def evaluate(self, points: Array, problems: Array) -> tuple[Array, Array]:
         values, gradients = np.full(len(points), -np.inf), np.zeros(points.shape)
+        evaluate_one = self._by_score if self.is_linear else self._by_differences
         for row, (point, problem) in enumerate(zip(points, problems, strict=True)):
             try:
-                values[row], gradients[row] = (self._by_score if self.is_linear else self._by_differences)(
-                    point, problem
-                )
+                values[row], gradients[row] = evaluate_one(point, problem)
             except ValueError as error:  # a model that is not valid is a bad point; any other failure is the user's bug
                 if isinstance(error, BuildError) and not isinstance(error.__cause__, ValueError | ArithmeticError):
                     raise

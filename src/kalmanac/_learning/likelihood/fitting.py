@@ -1,13 +1,14 @@
 """Maximum likelihood."""
 
+import sys
 from collections.abc import Callable
-from copy import deepcopy
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..._arrays import Array, whole_number
+from ..._tables import is_pandas
 from ..._verbs.options import Observe
 from ..._warnings import AccuracyWarning, ConvergenceWarning, muted, warn
 from ..optimise import Ascent, curvatures, maximise, probe, standard_errors
@@ -99,6 +100,15 @@ def _explain(search: Search, best: Ascent, promise: Array, max_iter: int, tol: f
     return messages
 
 
+def _owned_times(times: Any) -> Any:
+    """As arrays or pandas indexes, which keep a zone, so that the fit can be saved."""
+    if is_pandas(times) or hasattr(times, "get_indexer"):
+        return sys.modules["pandas"].Index(times, copy=True)
+    if isinstance(times, list | tuple) and any(np.ndim(own) for own in times[:1]):
+        return [_owned_times(own) for own in times]
+    return array.tolist() if (array := np.array(times)).dtype.kind == "O" else array
+
+
 def fit(
     family: Fittable,
     y: Any,
@@ -151,8 +161,12 @@ def fit(
     if not tol >= 0:
         raise ValueError(f"tol must not be negative, but it is {tol!r}")
     max_iter = whole_number("max_iter", max_iter)
-    given = {"times": times, "observe": None if observe == "points" else observe, "unit": unit}
-    options = {name: deepcopy(value) for name, value in given.items() if value is not None}
+    given = {
+        "times": None if times is None else _owned_times(times),
+        "observe": None if observe == "points" else observe,
+        "unit": unit,
+    }
+    options = {name: value for name, value in given.items() if value is not None}
     search = family._search(y, u, each, None if threads is None else whole_number("threads", threads, 1), options)
     if search.data.count == 0:
         raise ValueError("y has no series")
