@@ -64,6 +64,14 @@ def use(value):
         ka.smooth(value, [1.0, 2.0]).to_frame()
 
 
+def test_a_fit_whose_edges_are_not_flags_is_refused(tmp_path):
+    fit = fits()["regression"]()
+    fit._edges = dict.fromkeys(fit._edges)
+    ka.save(tmp_path / "fit", fit)
+    with pytest.raises(ValueError, match="its edges do not fit"):
+        ka.load(tmp_path / "fit")
+
+
 @pytest.mark.parametrize("name", [*fits(), *SAMPLES])
 def test_a_changed_file_never_crashes(name, tmp_path, share_of_cases):
     path = tmp_path / "file.npz"

@@ -19,7 +19,6 @@ INDEXES = {
     "named offset": DAYS.tz_localize(PACIFIC),
     "unnamed offset": DAYS.tz_localize("+05:30"),
     "zone": pd.date_range("2025-03-20", periods=12, tz="Europe/Paris", unit="s"),
-    "dateutil zone": DAYS.tz_localize("dateutil/Europe/London"),
     "half months": pd.date_range("2025-01-15", periods=12, freq="SMS"),
     "holidays": pd.date_range("2025-12-15", periods=12, freq=pd.offsets.CDay(holidays=["2025-12-25", "2026-01-01"])),
     "office hours": pd.date_range("2025-01-02", periods=12, freq=pd.offsets.BusinessHour(start="08:00", end="12:00")),
@@ -38,6 +37,8 @@ INDEXES = {
     "intervals": pd.interval_range(0, 12),
     "objects": pd.Index([decimal.Decimal("0.1"), uuid.UUID(int=1), b"\xff", datetime.time(9), *range(8)]),
 }
+if not pd.__version__.startswith("2.0."):  # which cannot make it
+    INDEXES["dateutil zone"] = DAYS.tz_localize("dateutil/Europe/London")
 
 
 def fitted(index):
@@ -56,7 +57,7 @@ def test_any_index_comes_back(name, tmp_path):
     for own in (lambda f: f.components().index, lambda f: f.forecast(9).index):
         assert list(map(str, own(loaded))) == list(map(str, own(fit)))
         assert own(loaded).names == own(fit).names
-        assert "dateutil" in name or own(loaded).dtype == own(fit).dtype
+        assert "dateutil" in name or str(own(loaded).dtype) == str(own(fit).dtype)
 
 
 def test_series_may_be_named_by_dates(tmp_path):

@@ -63,6 +63,7 @@ def assert_same(value, name):
 @pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("name", [*SAMPLES, *PICKLED])
 def test_what_a_release_stored_still_works(version, name, tmp_path):
+    pytest.importorskip("numpy._core", reason="NumPy 2 made the pickles of arrays")
     with zipfile.ZipFile(HERE / f"version-{version}.zip") as archive:
         assert_same(pickle.loads(pickle.dumps(pickle.loads(archive.read(f"{name}.pickle")))), name)
         if name in SAMPLES:

@@ -63,6 +63,7 @@ def check_fit(fit: Fit) -> None:
             {name: np.shape(value) for name, value in own.items()} == shapes
             for own in (errors, errors if fit._edges is None else fit._edges)
         ),
+        "edges": all(np.asarray(own).dtype.kind in "bf" for own in (fit._edges or {}).values()),
         "counts": isinstance(fit._free, int) and isinstance(fit._observations, int | None),
         "options": fit._options.keys() <= {"times", "observe", "unit"},
         "components": all(_is_part_of(part, fit.model, data) for part in fit._parts),
