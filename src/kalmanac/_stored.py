@@ -21,7 +21,8 @@ def stored(kind: str, in_files: bool = False) -> Callable[[Class], Class]:
 
     def register(cls: Any) -> Any:
         KINDS[kind], NAMES[cls], cls.__reduce__ = cls, kind, _reduce
-        IN_FILES.update([kind] * in_files)
+        if in_files:
+            IN_FILES.add(kind)
         return cls
 
     return register

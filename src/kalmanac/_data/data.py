@@ -164,7 +164,7 @@ def read_data(value: Any, width: int, name: str = "y", noun: str = "output") -> 
             return _read_list(name, value, width, noun)
         if width > 1:
             value = [[None] * width if is_missing_marker(item) else item for item in value]
-    array = _readable(value if type(value) is np.ndarray and value.dtype.kind == "f" else as_numbers(name, value))
+    array = _readable(as_numbers(name, value))
     index = columns = None
     if type(value) is not np.ndarray:
         index = value.index if is_pandas(value) else None

@@ -91,7 +91,8 @@ class BaseStream(StreamCore):
         """Check the rows, and have them taken. Only then are their columns and dates remembered."""
         data, inputs, own = rows
         self._check_sizes(rows)
-        if data.index is data.outputs is data.names is None and (inputs is None or inputs.outputs is None):
+        is_bare = data.index is None and data.outputs is None and data.names is None
+        if is_bare and (inputs is None or inputs.outputs is None):  # plain arrays have no labels to check
             return take(rows)
         columns = {} if "observation" in own else columns_of(data, inputs)
         check_columns(self._columns, columns)
