@@ -1,13 +1,13 @@
 /* The entry points of the core, for the instruction set that this file is compiled for. */
+#include "input/flow.h"
 #include "kinds/mixture/blend.h"
 #include "kinds/grid/chain.h"
-#include "kinds/continuous/flow.h"
 #include "recursion/recursion.h"
 #include "stream/stream.h"
 #include "kinds/switching/switching.h"
 #include "verbs/verbs.h"
 
-static ka_status run(const ka_job *job, int64_t begin, int64_t end)
+static ka_status run_with(const ka_job *job, const ka_extras *extras, int64_t begin, int64_t end)
 {
     static verb *const verbs[] = {
         [KA_LOGLIKE] = run_filter,
@@ -25,15 +25,25 @@ static ka_status run(const ka_job *job, int64_t begin, int64_t end)
         [KA_SCORE] = run_scorer,
     };
     engine e;
-    if (engine_open(&e, job)) verbs[job->verb](&e, begin, end);
+    focus own;
+    bool focused = extras && (extras->packed || extras->single);
+    if (focused) focus_open(&own, job, extras);
+    if (engine_open(&e, focused ? &own.job : job)) {
+        e.focus = focused ? &own : NULL;
+        verbs[job->verb](&e, begin, end);
+    }
     engine_close(&e);
+    if (focused) focus_close(&own);
     e.status.doubt = e.doubt;
     return e.status;
 }
 
+static ka_status run(const ka_job *job, int64_t begin, int64_t end) { return run_with(job, NULL, begin, end); }
+
 const ka_whole_core KA_CORE = {
     {KA_QUOTE(KA_ISA), run, stream_open, stream_extend, stream_update, stream_summary, stream_state, stream_save,
      stream_restore, stream_close},
+    run_with,
     recursion_open,
     recursion_take,
     recursion_steps,

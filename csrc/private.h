@@ -43,6 +43,19 @@ typedef struct {
     double rate, reach;
 } ka_flow;
 
+/* What a job may have beyond ka_job. They are for KA_LOGLIKE, KA_PREDICT, KA_FILTER and KA_SMOOTH without lag_one,
+ * and but for `order`, KA_SCORE without per_step. */
+typedef struct {
+    /* No series is padded. Each has its own rows and `ahead` more steps, which if there are any are all that it
+     * reports. Those lie end to end in the results, and in every stack that varies in time. */
+    bool packed;
+    int64_t ahead;
+    const int64_t *order;  /* optional: (series) the order to take them in, so that a tile's are alike in length */
+    const ka_flow *flow;   /* optional, if packed: it gives the moves */
+    const double *lengths; /* of the move out of each step */
+    bool single;           /* the only results for each row are mean and cov or var, and they are floats */
+} ka_extras;
+
 typedef enum {
     KA_REGIMES_LOGLIKE,
     KA_REGIMES_PREDICT,
@@ -103,6 +116,9 @@ typedef struct {
 typedef struct {
     ka_core core; /* first, so that what ka_available_core gives is one of these too */
 
+    /* As `run`, where `begin` and `end` count in the extras' order. */
+    ka_status (*run_with)(const ka_job *job, const ka_extras *extras, int64_t begin, int64_t end);
+
     /* NULL if there is no memory. What the plan points to must outlive the recursion. */
     ka_recursion *(*recursion_open)(const ka_plan *plan);
     ka_status (*recursion_take)(ka_recursion *r, const ka_feed *feed);
@@ -113,9 +129,9 @@ typedef struct {
     ka_status (*recursion_restore)(ka_recursion *r, const double *saved, int64_t size);
     void (*recursion_close)(ka_recursion *r);
 
-    /* transitions and covs (count, n, n) = Φ and W */
-    ka_status (*flow_over)(const ka_flow *flow, int64_t count, const double *lengths, double *transitions,
-                           double *covs);
+    /* See input/flow.h. */
+    ka_status (*flow_over)(const ka_flow *flow, int64_t n, int64_t count, const double *lengths, double *transitions,
+                           double *covs, double *offsets);
 
     ka_status (*switching_solve)(ka_recursion *r, const ka_feed *feed, const ka_regime_job *job);
     /* Returns the first step that no state allows, or else `steps`. */

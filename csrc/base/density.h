@@ -33,4 +33,35 @@ INLINE void deviance_add(deviance *d, double variance, double square)
 
 INLINE double deviance_value(deviance d) { return d.sum + log(d.product); }
 
+#define LOG_2 0.69314718055994530942
+
+/* The same in lanes. Its product stays within a factor of √2 of 1, so it needs no branch. */
+typedef struct {
+    vec sum, product;
+} lane_deviance;
+
+/* For a factor between 1e-300 and 1e300. */
+INLINE void lane_deviance_scale(lane_deviance *d, vec factor)
+{
+#if LANES == 1
+    int exponent;
+    frexp(d->product * factor * 1.4142135623730951, &exponent);
+    d->product = ldexp(d->product * factor, 1 - exponent), d->sum += (exponent - 1) * LOG_2;
+#else
+    typedef uint64_t words __attribute__((vector_size(8 * LANES)));
+    const uint64_t one = 0x3ff0000000000000, root_half = 0x3fe6a09e667f3bcd, two_to_52 = 0x4330000000000000;
+    words shifted = (words)(d->product * factor) + (one - root_half);
+    d->product = (vec)((shifted & 0xfffffffffffff) + root_half);
+    d->sum = add_mul(d->sum, (vec)((shifted >> 52) | two_to_52) - splat(0x1p52 + 1023), splat(LOG_2));
+#endif
+}
+
+/* log x = 2 (s + s³ / 3 + s⁵ / 5 + ...), where s = (x - 1) / (x + 1) */
+INLINE vec lane_deviance_value(lane_deviance d)
+{
+    vec s = (d.product - splat(1)) / (d.product + splat(1)), square = s * s, series = splat(2.0 / 21);
+    UNROLLED (k, 10) series = add_mul(splat(2.0 / (19 - 2 * k)), series, square);
+    return add_mul(d.sum, s, series);
+}
+
 #endif

@@ -138,13 +138,17 @@ static void look_for_floor(engine *e)
     if (e->noise_rank == w->p) fast_find_floor(&e->fast, w, e->noise_root, e->noise_rank);
 }
 
-void engine_select(engine *e, idx index)
+bool engine_select(engine *e, idx index)
 {
-    if (!window_begin(&e->window, series_at(e->job, index))) return;
+    if (e->focus && (e->status = focus_on(e->focus, index)).code != KA_OK) return false;
+    series source = series_at(e->job, index);
+    source.result_row = e->focus ? e->focus->result_row : index * (e->job->steps - e->job->first);
+    if (!window_begin(&e->window, source)) return true;
     e->noise_rank = -1;
     fast_analyse(&e->fast, &e->window);
     look_for_floor(e);
     fast_find_cell_noise(&e->fast, &e->window);
+    return true;
 }
 
 /* The step after the last sudden rise in the weight with which a state is seen. A regressor that is all but zero

@@ -5,6 +5,7 @@
 #ifndef KA_ENGINE_H
 #define KA_ENGINE_H
 
+#include "engine/focus.h"
 #include "engine/report.h"
 
 #define NEVER ((idx)1 << 62)
@@ -20,6 +21,7 @@ typedef struct {
 
 typedef struct {
     const ka_job *job;
+    focus *focus; /* optional: the job is its */
     arena arena;
     idx n;
     window window;
@@ -60,7 +62,7 @@ bool engine_open_careful(engine *e);
 void engine_close(engine *e);
 
 /* Turn to a series. Then start from its prior, with no handover before step `hold`. */
-void engine_select(engine *e, idx index);
+bool engine_select(engine *e, idx index);
 bool engine_start(engine *e, idx hold);
 
 /* Have step t in the window; if it is not there, load the steps from `first` up to `end`, or as many as fit. */
@@ -104,11 +106,10 @@ INLINE double *share_of(const engine *e, double *result, idx size)
     return result ? result + e->window.source.index * size : NULL;
 }
 
-/* The same for step t of a result that has `size` numbers for each step of the data. */
+/* The same for step t of a result that has `size` numbers for each step that is reported. */
 INLINE double *step_share(const engine *e, double *result, idx t, idx size)
 {
-    idx first = e->job->data.first;
-    return result ? share_of(e, result, (e->job->steps - first) * size) + (t - first) * size : NULL;
+    return result ? result + (e->window.source.result_row + t - e->job->first) * size : NULL;
 }
 
 #endif

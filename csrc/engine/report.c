@@ -57,9 +57,9 @@ typedef struct {
 static result_row result_at(const report *r, idx at)
 {
     const ka_results *out = &r->job->out;
-    idx q = r->target.size, rows = r->job->steps - r->job->first, place = r->source->index * rows + at;
-    return (result_row){q, out->mean + place * q, out->cov ? out->cov + place * q * q : NULL,
-                        out->var ? out->var + place * q : NULL};
+    idx q = r->target.size, row = r->source->result_row + at;
+    return (result_row){q, out->mean + row * q, out->cov ? out->cov + row * q * q : NULL,
+                        out->var ? out->var + row * q : NULL};
 }
 
 /* Make entry j independent of the others. Its covariance with an unknown one is not defined. */

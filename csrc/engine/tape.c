@@ -124,8 +124,8 @@ idx tape_record(tape *tp, engine *e, idx hold, idx until)
     bool opens_carefully = e->now.careful;
     tp->flat_count = opens_carefully ? e->belief.flat.count : 0;
     if (tp->in_place) {
-        tp->mean = share_of(e, job->out.mean, job->steps * e->n);
-        tp->cov = share_of(e, job->out.cov, job->steps * e->n * e->n);
+        tp->mean = step_share(e, job->out.mean, 0, e->n);
+        tp->cov = step_share(e, job->out.cov, 0, e->n * e->n);
     }
     tp->until = until;
     idx blocks = (most(1, until) + tp->block - 1) / tp->block;

@@ -2,13 +2,14 @@
 #ifndef KA_SERIES_H
 #define KA_SERIES_H
 
-#include "linalg/matrix.h"
+#include "input/coefficients.h"
 
 typedef struct {
     const ka_model *model;
     const ka_data *data;
     idx index, end; /* the step after its last row */
     const char *cells;
+    idx result_row; /* its first in the job's results */
 } series;
 
 INLINE series series_of(const ka_model *model, const ka_data *data, idx index)

@@ -101,6 +101,51 @@ INLINE void store_some(double *to, idx count, vec v)
 }
 #endif
 
+#if LANES == 8
+INLINE vec load_floats(const float *from) { return _mm512_cvtps_pd(_mm256_loadu_ps(from)); }
+INLINE void store_floats(float *to, idx count, vec v)
+{
+    _mm256_mask_storeu_ps(to, (1 << count) - 1, _mm512_cvtpd_ps(v));
+}
+#else
+INLINE vec load_floats(const float *from)
+{
+    vec v = splat(0);
+    UNROLLED (i, LANES) LANE(v, i) = from[i];
+    return v;
+}
+
+INLINE void store_floats(float *to, idx count, vec v)
+{
+    UNROLLED (i, LANES)
+        if (i < count) to[i] = (float)LANE(v, i);
+}
+#endif
+
+/* A set of lanes as the bits of a number. */
+enum { ALL_LANES = (1 << LANES) - 1 };
+INLINE mask every_lane(void) { return splat(0) == splat(0); }
+
+INLINE int lane_bits(mask which)
+{
+#if LANES == 8
+    return _mm512_movepi64_mask((__m512i)which);
+#elif LANES == 4
+    return _mm256_movemask_pd((__m256d)which);
+#else
+    int bits = 0;
+    UNROLLED (i, LANES) bits |= (LANE(which, i) != 0) << i;
+    return bits;
+#endif
+}
+
+INLINE mask lanes_in(int bits)
+{
+    mask which = every_lane();
+    UNROLLED (i, LANES) LANE(which, i) = 1 << i;
+    return (which & bits) != 0;
+}
+
 /* first, first + 1, ... */
 INLINE vec counting(idx first)
 {

@@ -5,16 +5,6 @@
 #define TOLERANCE 1e-9
 #define SINGULAR 1e-12
 
-typedef struct {
-    idx rows, cols;
-} extent;
-
-static extent extent_of(idx which, idx n, idx p, idx k)
-{
-    const extent all[] = {{n, n}, {p, n}, {n, n}, {p, p}, {n, p}, {1, n}, {1, p}, {n, k}, {p, k}};
-    return all[which];
-}
-
 idx record_size(record_shape shape)
 {
     idx size = KA_STATE_SIZE(shape.n) + 2 + shape.p + shape.k;
@@ -24,13 +14,6 @@ idx record_size(record_shape shape)
             size += part.rows * part.cols;
         }
     return size;
-}
-
-ka_array *coefficient_of(const ka_model *m, idx which)
-{
-    const ka_array *all[] = {&m->transition,   &m->observation, &m->process_cov, &m->obs_cov,  &m->cross_cov,
-                             &m->state_offset, &m->obs_offset,  &m->state_input, &m->obs_input};
-    return (ka_array *)all[which];
 }
 
 /* Copy a coefficient for `cells` outputs, or zeros for NULL. The spare cells get unit noise. Returns whether it is

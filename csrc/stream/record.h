@@ -13,20 +13,6 @@ typedef struct {
     bool own; /* rows may bring their own coefficients, so those are kept too */
 } record_shape;
 
-/* The coefficients, in the order of ka_model. */
-enum {
-    TRANSITION,
-    OBSERVATION,
-    PROCESS_COV,
-    OBS_COV,
-    CROSS_COV,
-    STATE_OFFSET,
-    OBS_OFFSET,
-    STATE_INPUT,
-    OBS_INPUT,
-    COEFFICIENTS
-};
-
 typedef struct {
     double *state;    /* (KA_STATE_SIZE) */
     double *rejected; /* () how many rows the gate has turned away */
@@ -36,7 +22,6 @@ typedef struct {
 } record;
 
 idx record_size(record_shape shape);
-ka_array *coefficient_of(const ka_model *model, idx which);
 
 INLINE record record_at(double *at, record_shape shape)
 {

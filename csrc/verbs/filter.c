@@ -44,7 +44,7 @@ static idx reported_rows(engine *e, idx end, trace out)
 static bool fast_rows(engine *e, bool reports, idx end)
 {
     const ka_job *job = e->job;
-    idx n = e->n, p = e->window.p, t = e->now.step, at = t - job->first, rows = job->steps - job->first, alarm;
+    idx n = e->n, p = e->window.p, t = e->now.step, alarm;
     if (!engine_load(e, t, t, end)) return false;
     trace out = {.filtered = reports && job->verb == KA_FILTER};
     if (job->out.step_loglike) out.loglike = step_share(e, job->out.step_loglike, t, 1);
@@ -52,8 +52,8 @@ static bool fast_rows(engine *e, bool reports, idx end)
     if (reports && (job->target != KA_STATE || job->out.var || (job->out.cov && e->fast.has_floor))) {
         alarm = reported_rows(e, end, out);
     } else {
-        if (reports) out.mean = share_of(e, job->out.mean, rows * n) + at * n;
-        if (reports && job->out.cov) out.cov = share_of(e, job->out.cov, rows * n * n) + at * n * n;
+        if (reports) out.mean = step_share(e, job->out.mean, t, n);
+        if (reports) out.cov = step_share(e, job->out.cov, t, n * n);
         alarm = engine_fast_steps(e, end, &out);
     }
     return e->status.code == KA_OK && (alarm < 0 || engine_turn_careful(e));

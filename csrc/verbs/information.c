@@ -50,9 +50,9 @@ static void report_information(const information *in, engine *e, idx t, mat squa
     MULTIPLY(.rows = 1 + n, .cols = 1 + n, .depth = n, .out = square, .left = transposed(in->later.rows),
              .right = in->later.rows, .lower = true, .gemm = job->gemm);
     mirror(1 + n, square);
-    share_of(e, job->out.step_loglike, job->steps)[t] = 0 - (deviance_value(in->total) + square.at[0]) / 2;
-    EACH (i, n) share_of(e, job->out.mean, job->steps * n)[t * n + i] = 0 - AT(square, 0, 1 + i);
-    pack_symmetric(n, share_of(e, job->out.cov, job->steps * n * n) + t * n * n, from(square, 1, 1));
+    *step_share(e, job->out.step_loglike, t, 1) = 0 - (deviance_value(in->total) + square.at[0]) / 2;
+    EACH (i, n) step_share(e, job->out.mean, t, n)[i] = 0 - AT(square, 0, 1 + i);
+    pack_symmetric(n, step_share(e, job->out.cov, t, n * n), from(square, 1, 1));
 }
 
 void run_information(engine *e, idx begin, idx end)

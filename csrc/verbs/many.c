@@ -1,29 +1,33 @@
 /* Many series: each takes its careful opening alone, and the fast path in a vector lane.
  *
  * Whether a series gets a lane depends only on the job and on its own tile, never on how threads share the series. */
-#include "filter/lanes/lanes.h"
+#include "filter/lanes/tile.h"
 #include "verbs/verbs.h"
 
-enum { FEWEST_SERIES = 4, MOST_DOUBLES = 1 << 22, LONGEST_OPENING = 128 };
+enum { FEWEST_SERIES = 4, MOST_STATES = 8, MOST_CELLS = 4, MOST_DOUBLES = 1 << 22, LONGEST_OPENING = 128 };
 
 typedef struct {
     engine *e;
     series_verb verb;
+    const ka_job *job; /* of all series, where the engine's may be of one */
+    const ka_extras *extras;
     tile tile;
-    idx steps;        /* the lanes' share: up to the job's end, or to the first step that is reported */
+    bool opens;       /* a series needs the engine before it can enter a lane */
+    idx tape_steps;   /* the most that a tile can smooth */
     idx table_begin;  /* the first step in the table of shared gains */
     double table_sum; /* their share of the deviance */
+    vec *left;        /* what each lane ended its forward pass on: the tile's moments, and its deviance */
     double *adjoint, *curvature;
 } fleet;
 
-static bool can_use_lanes(const engine *e)
+static bool can_use_lanes(const fleet *f)
 {
-    const ka_job *job = e->job;
+    const ka_job *job = f->job;
     const ka_results *out = &job->out;
     bool plain_results = job->first > 0 || job->target == KA_STATE;
     bool extras = out->step_loglike || out->white || out->lag_one || job->later || job->data.first;
     return job->series >= FEWEST_SERIES && job->precision != KA_CAREFUL && plain_results && !extras &&
-           !needs_noise_sources(job) && !e->window.projects;
+           !needs_noise_sources(job) && !f->e->window.projects && tile_can_read(job, f->extras);
 }
 
 /* Returns whether the series reaches the fast path soon enough. */
@@ -46,10 +50,9 @@ static bool take_opening(engine *e, idx end)
 static const double *share_gains(fleet *f)
 {
     engine *e = f->e;
-    idx n = e->n, p = e->window.p, size = gains_size(n, p);
-    if (f->steps > MOST_DOUBLES / size) return NULL;
-    double *table = take_doubles(&e->arena, f->steps * size),
-           *covs = take_doubles(&e->arena, e->window.capacity * n * n);
+    idx n = e->n, p = e->window.p, size = gains_size(n, p), steps = f->job->steps;
+    if (steps > MOST_DOUBLES / size) return NULL;
+    double *table = take_doubles(&e->arena, steps * size), *covs = take_doubles(&e->arena, e->window.capacity * n * n);
     double *means = take_doubles(&e->arena, e->window.capacity * n);
     if (!engine_has_memory(e)) return NULL;
     /* It writes no results: the first series may belong to another thread. */
@@ -57,11 +60,10 @@ static const double *share_gains(fleet *f)
     ka_job quiet = *job;
     quiet.verb = KA_LOGLIKE, quiet.out = (ka_results){0};
     e->job = &quiet;
-    engine_select(e, 0);
-    bool serves = take_opening(e, f->steps);
+    bool serves = engine_select(e, 0) && take_opening(e, steps);
     deviance total = NO_DEVIANCE;
-    for (idx t = f->table_begin = e->now.step; serves && t < f->steps;) {
-        serves = engine_load(e, t, t, f->steps) && engine_fast_steps(e, f->steps, &(trace){means, covs}) < 0 &&
+    for (idx t = f->table_begin = e->now.step; serves && t < steps;) {
+        serves = engine_load(e, t, t, steps) && engine_fast_steps(e, steps, &(trace){means, covs}) < 0 &&
                  e->status.code == KA_OK;
         for (const double *cov = covs; serves && t < e->now.step; t++, cov += n * n) {
             fast_write_gains(&e->fast, &e->window, t - e->window.first, cov, table + t * size);
@@ -78,152 +80,217 @@ static const double *share_gains(fleet *f)
 static bool open_fleet(fleet *f)
 {
     engine *e = f->e;
-    const ka_job *job = e->job;
+    const ka_job *job = f->job;
+    const ka_model *model = &job->model;
     idx n = e->n, p = e->window.p;
-    f->steps = job->first > 0 ? job->first : job->steps;
-    if (!can_use_lanes(e)) return false;
+    if (!can_use_lanes(f)) return false;
     /* After shared gains the lanes have no covariance to go on from. */
     const double *table = job->shared && job->first == 0 && !job->out.cov && !job->out.var ? share_gains(f) : NULL;
-    if (!table && (!lanes_have_shape(n, p) || LANES == 1 || (e->window.varies && !job->model.independent)))
-        return false;
-    if (job->verb == KA_SMOOTH && job->steps > MOST_DOUBLES / (LANES * lanes_tape_size(n, p, table))) return false;
-    tile_open(&f->tile, &e->arena, job, e->fast.limit, table);
+    if (!table && (n > MOST_STATES || p > MOST_CELLS || LANES == 1 || model->cross_cov.data)) return false;
+    f->opens = model->prior_flat.data || model->exact || job->start;
+    f->tape_steps = job->verb == KA_SMOOTH ? least(job->steps, MOST_DOUBLES / (LANES * tape_size(n, p, table))) : 0;
+    if (job->verb == KA_SMOOTH && f->tape_steps < job->steps && !f->extras->packed) return false;
+    tile_open(&f->tile, &e->arena, job, f->extras, e->fast.limit, table, f->tape_steps);
+    f->left = take_vectors(&e->arena, 2 + (table ? n : lane_moments_size(n)));
     f->adjoint = take_doubles(&e->arena, n), f->curvature = take_doubles(&e->arena, n * n);
     return e->status.code == KA_OK && engine_has_memory(e);
 }
 
 /* Move a filter between the engine and a lane. */
-static void exchange(fleet *f, idx lane, bool into_lane)
+static void exchange(fleet *f, idx lane, vec *moments, lane_deviance *total, bool into_lane)
 {
     engine *e = f->e;
-    tile *t = &f->tile;
     fast_view v = view(&e->fast);
+    lane_moments x = lane_moments_at(moments, e->n);
 #define MOVE(vector, scalar) (into_lane ? (LANE(vector, lane) = (scalar)) : ((scalar) = LANE(vector, lane)))
-    MOVE(*t->sum, e->now.total.sum), MOVE(*t->product, e->now.total.product);
+    MOVE(total->sum, e->now.total.sum), MOVE(total->product, e->now.total.product);
     EACH (i, e->n) {
-        MOVE(t->mean[i], v.mean[i]), MOVE(t->high[i], v.high[i]), MOVE(t->low[i], v.low[i]);
-        if (!t->table)
-            EACH (j, e->n)
-                MOVE(t->cov[i * e->n + j], AT(v.cov, into_lane ? most(i, j) : i, into_lane ? least(i, j) : j));
+        MOVE(x.mean[i], v.mean[i]);
+        if (f->tile.table) continue;
+        if (e->n > 1 || !into_lane) MOVE(x.high[i], v.high[i]), MOVE(x.low[i], v.low[i]);
+        EACH (j, into_lane ? i + 1 : e->n) MOVE(x.cov[lower(i, j)], AT(v.cov, i, j));
     }
 #undef MOVE
+    if (!into_lane && e->n == 1) fast_restart(&e->fast);
 }
 
-static bool enter_lane(fleet *f, idx lane, idx index)
+/* The step at which a series leaves its lane. Before a forecast it takes one gap, so that it ends on a prediction. */
+static idx lane_end(const fleet *f, const lane *l)
+{
+    return f->job->first > 0            ? least(l->place.steps, l->place.first + 1)
+           : f->job->verb == KA_LOGLIKE ? l->source.end
+                                        : l->place.steps;
+}
+
+static void open_in_engine(fleet *f, idx own)
 {
     engine *e = f->e;
     tile *t = &f->tile;
-    engine_select(e, index);
-    idx end = least(f->steps, forward_end(e));
-    if ((e->fast.has_floor && !t->table) || !take_opening(e, end) || (t->table && e->now.step != f->table_begin))
-        return false;
-    t->begin[lane] = e->now.step, t->end[lane] = end;
-    t->first = least(t->first, e->now.step), t->last = most(t->last, end);
-    exchange(f, lane, true);
-    EACH (j, t->p) LANE(t->cell_noise[j], lane) = e->fast.cell_noise[j];
-    return true;
+    lane *l = &t->lanes[own];
+    idx end = l->steps;
+    l->steps = 0;
+    if (e->status.code != KA_OK || !engine_select(e, l->source.index) || (e->fast.has_floor && !t->table)) return;
+    if (!take_opening(e, end - (f->job->first > 0)) || (t->table && e->now.step != f->table_begin)) return;
+    if (e->focus && t->mean && f->job->verb != KA_SMOOTH) focus_deliver(e->focus, e->now.step);
+    l->begin = e->now.step, l->steps = end - l->begin;
+    e->now.total = (deviance){deviance_value(e->now.total), 1};
+    exchange(f, own, t->moments, t->total, true);
 }
 
-/* Returns false if the series must be done again, alone. */
-static bool leave_lane(fleet *f, idx lane)
+/* The part of a series that the engine takes after the lane: its forecast, or the smoothing of its opening. */
+static bool finish_in_engine(fleet *f, idx own)
 {
     engine *e = f->e;
     tile *t = &f->tile;
+    const lane *l = &t->lanes[own];
     idx n = e->n;
-    double finite = 0 * LANE(*t->sum, lane);
-    EACH (i, n) finite += 0 * LANE(t->mean[i], lane);
-    if (LANE(*t->lost, lane) != 0 || finite != 0) return false;
-    engine_select(e, t->source[lane].index);
-    e->now = (progress){t->end[lane], false, 0, 1, -1, -1, NO_DEVIANCE};
-    e->fast.frozen = e->fast.tabled = false;
-    exchange(f, lane, false);
-    if (t->table) e->now.total.sum += f->table_sum;
-    if (e->job->first > 0 && !filter_until(e, e->job->steps)) return false;
-    write_loglike(e);
-    if (e->job->verb != KA_SMOOTH || t->begin[lane] == 0) return true;
-    EACH (i, n) f->adjoint[i] = LANE(t->adjoint[i], lane);
-    if (!t->table)
-        EACH (i, n * n) f->curvature[i] = LANE(t->curvature[i], lane);
-    return f->verb.opening(f->verb.self, e, t->begin[lane], f->adjoint, f->curvature);
-}
-
-static bool any_lane_is_sound(const tile *t)
-{
-    EACH (lane, LANES)
-        if (t->begin[lane] < t->end[lane] && LANE(*t->lost, lane) == 0) return true;
-    return false;
-}
-
-static bool run_lanes(fleet *f)
-{
-    tile *t = &f->tile;
-    idx run = most(8, 4096 / (t->n * t->n));
-    *t->lost = splat(0);
-    tile_begin(t);
-    for (idx step = t->first, length = 8; step < t->last && any_lane_is_sound(t); step += length, length = run) {
-        lanes_forward(t, step, least(t->last, step + length));
-        if (!engine_tick(f->e, length)) return false;
+    if (!engine_select(e, l->source.index)) return false;
+    if (f->job->first > 0) {
+        e->now = (progress){l->place.first, false, 0, 1, -1, -1, NO_DEVIANCE};
+        e->fast.frozen = e->fast.tabled = false;
+        exchange(f, own, f->left + 2, (lane_deviance *)f->left, false);
+        if (!filter_until(e, l->place.steps)) return false;
+        write_loglike(e);
+    } else {
+        EACH (i, n) f->adjoint[i] = LANE(t->adjoint[i], own);
+        EACH (i, t->table ? 0 : n)
+            EACH (j, n) f->curvature[i * n + j] = LANE(t->curvature[lower(i, j)], own);
+        if (!f->verb.opening(f->verb.self, e, l->begin, f->adjoint, f->curvature)) return false;
     }
-    if (t->job->verb != KA_SMOOTH) return true;
-    EACH (i, t->n) t->adjoint[i] = splat(0);
-    if (!t->table)
-        EACH (i, t->n * t->n) t->curvature[i] = splat(0);
-    for (idx end = t->last; end > t->first && any_lane_is_sound(t); end -= run) {
-        lanes_backward(t, most(t->first, end - run), end);
-        if (!engine_tick(f->e, run)) return false;
-    }
+    if (e->focus) focus_deliver(e->focus, f->job->first > 0 ? -1 : l->begin);
     return true;
 }
 
-/* A tile costs as much as its longest series. */
-static bool is_worth_a_tile(const fleet *f, idx first)
+/* The nearest step from `step` on, in this direction, at which a lane's steps or rows end; or else `farthest`. */
+static idx next_break(const tile *t, idx step, idx farthest)
 {
-    const ka_job *job = f->e->job;
-    idx longest = 0, total = 0;
-    for (idx index = first; index < least(first + LANES, job->series); index++) {
-        idx length = job->verb == KA_LOGLIKE ? series_at(job, index).end : f->steps;
-        longest = most(longest, length), total += length;
+    EACH (own, LANES) {
+        const lane *l = &t->lanes[own];
+        const idx ends[] = {l->steps, least(l->steps, l->source.end - l->begin)};
+        EACH (k, 2)
+            if (farthest > step ? ends[k] > step && ends[k] < farthest : ends[k] < step && ends[k] > farthest)
+                farthest = ends[k];
     }
-    return f->tile.table || 3 * total >= LANES * longest;
+    return farthest;
+}
+
+static int lanes_that_end_at(const tile *t, idx step)
+{
+    int lanes = 0;
+    EACH (own, LANES) lanes |= (t->lanes[own].steps == step) << own;
+    return lanes;
+}
+
+/* Each returns the lanes that are still sound. */
+static int run_forward(fleet *f, int busy)
+{
+    tile *t = &f->tile;
+    idx steps = t->lanes[t->longest].steps, size = t->table ? t->n : lane_moments_size(t->n);
+    int finished = 0;
+    t->sound = busy;
+    for (idx step = 0, end; step < steps && t->sound; step = end) {
+        end = next_break(t, step, least(steps, step + t->capacity));
+        tile_load(t, step, end, true);
+        tile_forward(t);
+        if (f->job->verb != KA_SMOOTH) tile_unload(t);
+        if (!engine_tick(f->e, end - step)) return 0;
+        int ending = lanes_that_end_at(t, end);
+        if (!ending) continue;
+        mask ends = lanes_in(ending);
+        vec finite = t->total->sum * splat(0);
+        EACH (i, t->n) finite = add_mul(finite, t->moments[i], splat(0));
+        f->left[0] = pick(ends, t->total->sum, f->left[0]), f->left[1] = pick(ends, t->total->product, f->left[1]);
+        EACH (i, f->job->first > 0 ? size : 0) f->left[2 + i] = pick(ends, t->moments[i], f->left[2 + i]);
+        finished |= ending & t->sound & lane_bits(finite == splat(0));
+        t->sound &= ~ending;
+    }
+    return finished;
+}
+
+static int run_backward(fleet *f, int sound)
+{
+    tile *t = &f->tile;
+    idx steps = 0;
+    EACH (own, LANES)
+        if (sound >> own & 1) steps = most(steps, t->lanes[own].steps);
+    t->sound = 0;
+    for (idx end = steps, step; end > 0; end = step) {
+        int starting = lanes_that_end_at(t, end);
+        mask starts = lanes_in(end == steps ? ALL_LANES : starting);
+        EACH (i, t->n) t->adjoint[i] = pick(starts, splat(0), t->adjoint[i]);
+        EACH (i, t->table ? 0 : triangle(t->n)) t->curvature[i] = pick(starts, splat(0), t->curvature[i]);
+        t->sound |= starting & sound;
+        step = next_break(t, end, most(0, end - t->capacity));
+        tile_load(t, step, end, false);
+        tile_backward(t);
+        tile_unload(t);
+        if (!engine_tick(f->e, end - step)) return 0;
+    }
+    return t->sound;
 }
 
 static bool run_alone(fleet *f, idx index)
 {
-    if (f->e->status.code != KA_OK) return false;
-    engine_select(f->e, index);
-    return f->verb.alone(f->verb.self, f->e);
+    engine *e = f->e;
+    if (e->status.code != KA_OK || !engine_select(e, index) || !f->verb.alone(f->verb.self, e)) return false;
+    if (e->focus) focus_deliver(e->focus, -1);
+    return true;
 }
 
-static bool run_tile(fleet *f, idx first, idx begin, idx end)
+/* Set the lanes for the turns from `first` on. Returns whether they are worth a tile, which costs as much as its
+ * longest series. */
+static bool fill_lanes(fleet *f, idx first)
+{
+    idx longest = 0, total = 0;
+    EACH (own, LANES) {
+        lane *l = &f->tile.lanes[own];
+        l->begin = l->steps = 0;
+        if (first + own >= f->job->series) continue;
+        idx index = series_in_turn(f->extras, first + own);
+        l->source = series_at(f->job, index), l->place = place_of(f->job, f->extras, index);
+        if (f->job->first > 0) l->source.end = least(l->source.end, l->place.first);
+        l->steps = lane_end(f, l);
+        longest = most(longest, l->steps), total += l->steps;
+    }
+    return (f->tile.table || 3 * total >= LANES * longest) && (f->job->verb != KA_SMOOTH || longest <= f->tape_steps);
+}
+
+/* Of the lanes from `begin` up to `end`. Returns those whose series are done. */
+static int run_tile(fleet *f, idx begin, idx end)
 {
     tile *t = &f->tile;
-    bool in_lane[LANES];
-    t->first = f->steps, t->last = 0;
-    EACH (lane, LANES) {
-        idx index = first + lane;
-        bool mine = index >= begin && index < end;
-        t->source[lane] = series_at(t->job, mine ? index : begin);
-        t->begin[lane] = t->end[lane] = 0;
-        LANE(*t->product, lane) = 1;
-        in_lane[lane] = mine && f->e->status.code == KA_OK && enter_lane(f, lane, index);
+    int busy = 0;
+    EACH (own, LANES) {
+        lane *l = &t->lanes[own];
+        if (own < begin || own >= end || (f->job->first > 0 && l->place.first == l->place.steps)) l->steps = 0;
+        else if (f->opens) open_in_engine(f, own);
+        busy |= (l->steps > 0) << own;
     }
-    if (f->e->status.code != KA_OK || !run_lanes(f)) return false;
-    for (idx index = begin; index < end; index++)
-        if (!(in_lane[index - first] && leave_lane(f, index - first)) && !run_alone(f, index)) return false;
-    return true;
+    if (!busy || f->e->status.code != KA_OK) return 0;
+    tile_begin(t);
+    if (!f->opens) tile_read_prior(t);
+    int sound = run_forward(f, busy);
+    if (f->job->verb == KA_SMOOTH && sound) sound = run_backward(f, sound);
+    vec deviances = lane_deviance_value((lane_deviance){f->left[0] + splat(t->table ? f->table_sum : 0), f->left[1]});
+    EACH (own, LANES) {
+        const lane *l = &t->lanes[own];
+        if (!(sound >> own & 1)) continue;
+        if (f->job->out.loglike) f->job->out.loglike[l->source.index] = 0 - LANE(deviances, own) / 2;
+        bool has_more = f->job->first > 0 || (f->job->verb == KA_SMOOTH && l->begin > 0);
+        if (has_more && (f->e->status.code != KA_OK || !finish_in_engine(f, own))) sound &= ~(1 << own);
+    }
+    return sound;
 }
 
 void run_many(engine *e, idx begin, idx end, series_verb verb)
 {
-    fleet f = {.e = e, .verb = verb};
+    static const ka_extras none;
+    fleet f = {e, verb, e->focus ? e->focus->whole : e->job, e->focus ? e->focus->extras : &none};
     bool lanes = begin < end && open_fleet(&f);
     while (begin < end) {
         idx first = begin - begin % LANES, stop = least(end, first + LANES);
-        if (lanes && is_worth_a_tile(&f, first)) {
-            if (!run_tile(&f, first, begin, stop)) return;
-            begin = stop;
-        }
+        int done = lanes && fill_lanes(&f, first) ? run_tile(&f, begin - first, stop - first) : 0;
         for (; begin < stop; begin++)
-            if (!run_alone(&f, begin)) return;
+            if (!(done >> (begin - first) & 1) && !run_alone(&f, series_in_turn(f.extras, begin))) return;
     }
 }

@@ -250,7 +250,7 @@ void run_scorer(engine *e, idx begin, idx end)
     EACH (i, n + w->p) AT(score_view_of(e->fast.work, n, w->p).identity, i, i) = 1;
     tape_open(&s.tape, e, false);
     for (idx index = begin; index < end && e->status.code == KA_OK; index++) {
-        engine_select(e, index);
+        if (!engine_select(e, index)) break;
         retry_carefully(&s, e, attempt, 2);
         if (s.lift_failed && e->status.code == KA_OK) score_without_projection(e, index);
         s.lift_failed = false;

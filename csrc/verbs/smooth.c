@@ -29,7 +29,7 @@ static idx fast_window(smoother *s, engine *e, idx first, idx end)
     if (alarm >= 0) return w->first + alarm;
     if (s->tape.in_place && !e->fast.has_floor) return -1;
     if (job->target == KA_STATE && !job->out.cov && !job->out.var) {
-        copy_exactly((end - first) * n, share_of(e, job->out.mean, job->steps * n) + first * n, out.mean);
+        copy_exactly((end - first) * n, step_share(e, job->out.mean, first, n), out.mean);
         return -1;
     }
     for (idx k = end - first - 1; k >= 0; k--) {

@@ -184,6 +184,7 @@ cdef class Job(Interruptible):
     """One call of a verb. Threads may run different series of it at once."""
 
     cdef ka_job job
+    cdef ka_extras extras
     cdef object owners, describe_place
     cdef readonly list doubts  # (series, step, kind, state), from each run that had one
 
@@ -206,11 +207,19 @@ cdef class Job(Interruptible):
             first, steps, lag, draws, series, shared, doubles(start), doubles(later),
             DETAILS[detail], per_step, model.gemm, ask_whether_to_stop, <void *> self,
         )
+        self.extras.single = get("mean") is not None and get("mean").itemsize == 4
+
+    def pack(self, int64_t ahead, order, FlowCore flow, lengths):
+        """Have no series padded: see ka_extras."""
+        self.owners += order, flow, lengths
+        self.extras.packed, self.extras.ahead, self.extras.order = True, ahead, <const int64_t *> address(order)
+        if flow is not None:
+            self.extras.flow, self.extras.lengths = &flow.flow, doubles(lengths)
 
     def run(self, int64_t begin, int64_t end):
         cdef ka_status status
         with nogil:
-            status = core.run(&self.job, begin, end)
+            status = whole.run_with(&self.job, &self.extras, begin, end)
         if self.interruption is not None:
             raise self.interruption
         if status.code != KA_OK and status.code != KA_INTERRUPTED:

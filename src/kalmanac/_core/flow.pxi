@@ -22,7 +22,7 @@ cdef class FlowCore:
         while first < count:
             with nogil:
                 status = whole.flow_over(
-                    &self.flow, min(piece, count - first), given + first, out + first * n * n, spread + first * n * n
+                    &self.flow, n, min(piece, count - first), given + first, out + first * n * n, spread + first * n * n, NULL
                 )
             if status.code == KA_OVERFLOW:
                 return first + status.step

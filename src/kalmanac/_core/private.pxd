@@ -1,7 +1,7 @@
 # private.h, as Cython sees it.
 from libc.stdint cimport int64_t
 
-from .c_api cimport ka_data, ka_gemm, ka_model, ka_status, ka_target
+from .c_api cimport ka_data, ka_gemm, ka_job, ka_model, ka_status, ka_target
 
 cdef extern from "private.h" nogil:
     ctypedef struct ka_recursion
@@ -32,6 +32,14 @@ cdef extern from "private.h" nogil:
         const double *powers
         const double *spreads
         double rate, reach
+
+    ctypedef struct ka_extras:
+        bint packed
+        int64_t ahead
+        const int64_t *order
+        const ka_flow *flow
+        const double *lengths
+        bint single
 
     ctypedef enum ka_regime_verb:
         KA_REGIMES_LOGLIKE, KA_REGIMES_PREDICT, KA_REGIMES_FILTER, KA_REGIMES_SMOOTH, KA_REGIMES_VITERBI
@@ -83,7 +91,8 @@ cdef extern from "private.h" nogil:
         ka_status (*switching_solve)(ka_recursion *, const ka_feed *, const ka_regime_job *) noexcept nogil
         int64_t (*chain_pass)(const ka_chain *, ka_chain_pass, int64_t, double *, double *) noexcept nogil
         void (*blend_components)(const ka_blend *) noexcept nogil
-        ka_status (*flow_over)(const ka_flow *, int64_t, const double *, double *, double *) noexcept nogil
+        ka_status (*run_with)(const ka_job *, const ka_extras *, int64_t, int64_t) noexcept nogil
+        ka_status (*flow_over)(const ka_flow *, int64_t, int64_t, const double *, double *, double *, double *) noexcept nogil
         ka_recursion *(*recursion_open)(const ka_plan *plan) noexcept nogil
         ka_status (*recursion_take)(ka_recursion *r, const ka_feed *feed) noexcept nogil
         int64_t (*recursion_steps)(const ka_recursion *r) noexcept nogil

@@ -1,0 +1,86 @@
+/* LANES series of a job, side by side. A window of their steps at a time is turned into vectors, and back.
+ *
+ * A lane that would lose digits is only marked, and its series is done again alone. Where all series share their gains,
+ * those come from a table and only the means are computed. */
+#ifndef KA_TILE_H
+#define KA_TILE_H
+
+#include "filter/lanes/step.h"
+#include "input/packing.h"
+
+/* One step's shared gains: P (n, n), D⁻¹ cells (p, m), D⁻¹ (p) and the filter's gain (p, n), as in fast_view. */
+INLINE idx gains_size(idx n, idx p) { return n * n + p * (2 * n + p + 1); }
+
+typedef struct {
+    series source;
+    place place;
+    idx begin; /* the series' step at the tile's step 0 */
+    idx steps; /* from there on; an idle lane has none */
+} lane;
+
+/* Vectors for each step of the window, or with a stride of 0, for all. */
+typedef struct {
+    vec *at;
+    idx stride;
+} lane_stack;
+
+typedef struct {
+    const ka_job *job;
+    const ka_extras *extras;
+    idx n, p;
+    double limit;
+    const double *table; /* (steps, gains_size), or NULL if each lane has its own gains */
+    lane lanes[LANES];
+    idx longest; /* that lane. The others read its steps once their own have ended. */
+
+    vec *moments; /* predicted at the start, and filtered from then on; with a table, only predicted means */
+    lane_deviance *total;
+    vec *adjoint, *curvature; /* (n), (triangle n) r and N */
+    int sound;                /* the lanes that have kept their digits */
+
+    /* The window. A step's move is the one that leads into it. */
+    idx capacity, first, count;
+    vec *cells, *lengths, *inputs;
+    lane_stack stacks[COEFFICIENTS], state_offset, obs_offset, least_noise;
+    vec *mean, *cov, *var; /* the results, where they are wanted */
+    const double *gaps;    /* a window of NaN */
+
+    vec *tape; /* for smoothing: see tape_size */
+    vec *work;
+} tile;
+
+/* A step's filtered mean and covariance, and its row; with a table, its predicted mean and weighted errors. */
+INLINE idx tape_size(idx n, idx p, bool shared) { return shared ? n + p : n + triangle(n) + lane_row_size(n, p); }
+
+/* Whether the job's stacks reach as far as a tile reads them. */
+bool tile_can_read(const ka_job *job, const ka_extras *extras);
+/* With room to smooth so many steps. */
+void tile_open(tile *t, arena *a, const ka_job *job, const ka_extras *extras, double limit, const double *table,
+               idx tape_steps);
+/* Once the lanes are set: read what is constant in time. */
+void tile_begin(tile *t);
+void tile_read_prior(tile *t);
+/* Load the steps from `first` up to `end`. No lane's steps or rows may end between. */
+void tile_load(tile *t, idx first, idx end, bool with_cells);
+/* Write the window's results. */
+void tile_unload(tile *t);
+
+/* The passes over the window. */
+void tile_forward(tile *t);
+void tile_backward(tile *t);
+
+INLINE lane_move move_in(const tile *t, idx i)
+{
+    const lane_stack *s = t->stacks;
+    return (lane_move){s[TRANSITION].at + i * s[TRANSITION].stride, s[PROCESS_COV].at + i * s[PROCESS_COV].stride,
+                       t->state_offset.at + i * t->state_offset.stride};
+}
+
+INLINE lane_sensor sensor_in(const tile *t, idx i)
+{
+    const lane_stack *s = t->stacks;
+    return (lane_sensor){s[OBSERVATION].at + i * s[OBSERVATION].stride, s[OBS_COV].at + i * s[OBS_COV].stride,
+                         t->obs_offset.at + i * t->obs_offset.stride, t->least_noise.at + i * t->least_noise.stride};
+}
+
+#endif
