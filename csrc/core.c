@@ -1,4 +1,5 @@
 /* The entry points of the core, for the instruction set that this file is compiled for. */
+#include "bank/bank.h"
 #include "input/flow.h"
 #include "kinds/mixture/blend.h"
 #include "kinds/grid/chain.h"
@@ -42,7 +43,7 @@ static ka_status run(const ka_job *job, int64_t begin, int64_t end) { return run
 
 const ka_whole_core KA_CORE = {
     {KA_QUOTE(KA_ISA), run, stream_open, stream_extend, stream_update, stream_summary, stream_state, stream_save,
-     stream_restore, stream_close},
+     stream_restore, stream_close, stream_read, stream_distances, bank_open, bank_take, bank_size, bank_read, bank_distances, bank_remove, bank_find_stale, bank_save, bank_restore, bank_close},
     run_with,
     recursion_open,
     recursion_take,
@@ -51,6 +52,8 @@ const ka_whole_core KA_CORE = {
     recursion_save,
     recursion_restore,
     recursion_close,
+    flow_room,
+    flow_open,
     flow_over,
     switching_solve,
     chain_pass,

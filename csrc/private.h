@@ -130,6 +130,8 @@ typedef struct {
     void (*recursion_close)(ka_recursion *r);
 
     /* See input/flow.h. */
+    int64_t (*flow_room)(int64_t n);
+    ka_flow (*flow_open)(int64_t n, const double *drift, const double *intensity, double rate, double *room);
     ka_status (*flow_over)(const ka_flow *flow, int64_t n, int64_t count, const double *lengths, double *transitions,
                            double *covs, double *offsets);
 

@@ -386,6 +386,23 @@ bool engine_turn_careful(engine *e)
     return true;
 }
 
+void engine_inflate(engine *e, double factor)
+{
+    idx n = e->n;
+    if (!e->now.careful) {
+        fast_view v = view(&e->fast);
+        EACH (i, n) scale_row(n, row(v.cov, i), factor, row(v.cov, i));
+        scale_row(n, v.high, factor, v.high), scale_row(n, v.low, factor, v.low);
+        e->fast.frozen = e->fast.tabled = false;
+        return;
+    }
+    belief *b = &e->belief;
+    EACH (i, n) { /* z keeps its mean, to which earlier states are linked */
+        add_scaled(n, belief_rows(b).at, (1 - sqrt(factor)) * b->offset[i], row(b->root, i));
+        scale_row(n, row(b->root, i), sqrt(factor), row(b->root, i));
+    }
+}
+
 idx engine_fast_steps(engine *e, idx end, const trace *out)
 {
     const window *w = &e->window;
@@ -410,6 +427,18 @@ static void walk_heading(archive *a, progress *now, form *own, idx most_flat_cou
     walk_count(a, &own->careful, 1), walk_count(a, &own->frozen, 1);
     walk_count(a, &own->flat_count, most_flat_count), walk_count(a, &own->flat_rank, own->flat_count);
     walk_numbers(a, 1, &now->total.sum), walk_numbers(a, 1, &now->total.product);
+}
+
+fast_state fast_state_in(double *state, idx n)
+{
+    double *mean = state + 9;
+    return (fast_state){mean, mean + n, mean + n + n * n, mean + 2 * n + n * n, (deviance *)(mean - 2)};
+}
+
+fast_state new_fast_state(double *state, idx n, idx step)
+{
+    walk_heading(&(archive){state, false, false}, &(progress){step, false, 0, 1, -1, -1, NO_DEVIANCE}, &(form){0}, 0);
+    return fast_state_in(state, n);
 }
 
 deviance read_segment(const double *state, belief *to)

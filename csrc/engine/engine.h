@@ -78,6 +78,8 @@ bool engine_careful_step(engine *e, const estimand *target, bool linked, idx end
 void engine_consider_handover(engine *e);
 /* The fast path gave up at the next step. */
 bool engine_turn_careful(engine *e);
+/* Multiply the state's covariance, given the flat states, by this. */
+void engine_inflate(engine *e, double factor);
 /* Take fast steps, up to `end` or the window's end. Returns the step at which it gave up, or -1. */
 idx engine_fast_steps(engine *e, idx end, const trace *out);
 
@@ -90,6 +92,16 @@ double engine_loglike(engine *e);
 /* To and from KA_STATE_SIZE doubles, exactly and whatever the instruction set. */
 void engine_export(engine *e, double *state);
 bool engine_import(engine *e, const double *state);
+/* The parts of such a state on the fast path; see fast_view. */
+typedef struct {
+    double *mean, *cov, *high, *low;
+    deviance *total;
+} fast_state;
+INLINE idx step_of_state(const double *state) { return (idx)state[0]; }
+INLINE bool is_fast_state(const double *state) { return state[3] == 0; }
+fast_state fast_state_in(double *state, idx n);
+/* The same of a state that it begins, at this step. */
+fast_state new_fast_state(double *state, idx n, idx step);
 /* The belief in a state that KA_SEGMENT or KA_JOIN exported with all n of its flat states, and the deviance. */
 deviance read_segment(const double *state, belief *to);
 

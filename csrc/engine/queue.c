@@ -51,6 +51,27 @@ void queue_push(link_queue *q, engine *e)
     }
 }
 
+static void lead_on(link_queue *q, engine *e, gaussian_map *map, const gaussian_map *sources, idx noisy)
+{
+    map_compose(&q->result, map, sources, e->job->gemm);
+    q->result.noises = triangulate(q->result.noises, noisy, q->result.width, noise_rows(&q->result), e->careful.work);
+    map_copy(map, &q->result);
+}
+
+void queue_absorb(link_queue *q, engine *e)
+{
+    idx size = e->report.target.size;
+    compress_link(&e->careful.link, e);
+    gaussian_map sources = some_of(&e->careful.link, 0, e->careful.link.width - size);
+    if (q->split == q->tail) {
+        for (idx step = q->head; step < q->tail; step++) lead_on(q, e, &q->slots[step % q->capacity].map, &sources, size);
+        return;
+    }
+    gaussian_map *last = &q->slots[(q->tail - 1) % q->capacity].map;
+    lead_on(q, e, last, &sources, last->width - size);
+    lead_on(q, e, &q->recent, &sources, q->recent.width);
+}
+
 void queue_sweep(link_queue *q, engine *e)
 {
     if (q->head < q->split) return;

@@ -22,6 +22,8 @@ typedef struct {
 void queue_open(link_queue *q, arena *a, const engine *e, idx capacity);
 /* Add the link of the careful step that was just taken, with the state as its target or the job's. */
 void queue_push(link_queue *q, engine *e);
+/* Instead, for a step that leads to the same instant: have what is there lead from its end. */
+void queue_absorb(link_queue *q, engine *e);
 /* Make the oldest slot ready to be read. */
 void queue_sweep(link_queue *q, engine *e);
 /* Report the oldest step in row `at`, given all that the engine has seen. The engine may be one step, `unpushed`,

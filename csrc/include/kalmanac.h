@@ -123,7 +123,11 @@ typedef enum {
     KA_BAD_COEFFICIENT, /* one given to a stream is not finite, or is no covariance */
     KA_OUT_OF_STEPS,    /* a stream has used up its model's stacks */
     KA_BAD_STATE,       /* a stored state is not one */
-    KA_NO_VARIANCE      /* a method that must divide by a cell's variance found none */
+    KA_NO_VARIANCE,     /* a method that must divide by a cell's variance found none */
+    KA_CORRELATED,      /* a row with a cross_cov was followed by another with no move between them */
+    KA_UNKNOWN_KEY,
+    KA_KNOWN_KEY, /* a bank was asked to add one that it has */
+    KA_LATE       /* an event's time is before its key's last, or is not finite */
 } ka_code;
 
 /* Why an answer may have fewer than six digits. */
@@ -134,7 +138,8 @@ typedef enum {
     KA_TOO_VAGUE,         /* a state's variance dwarfs the noise of a cell that sees it */
     KA_MAGNIFIED,         /* exact cells have magnified the rounding in a state's mean */
     KA_FADED,             /* an exact cell sees a state whose variance has all but vanished */
-    KA_UNSTABLE_SEGMENT   /* the end of a segment depends on its start by terms that cancel */
+    KA_UNSTABLE_SEGMENT,  /* the end of a segment depends on its start by terms that cancel */
+    KA_LOCKED_OUT         /* a gate has rejected more rows on end than the model makes credible */
 } ka_doubt_kind;
 
 typedef struct {
@@ -160,6 +165,14 @@ typedef struct {
     void *context;
 } ka_stream_options;
 
+typedef enum {
+    KA_UPDATE,  /* move and take the row. The first row needs no move, nor does one after a call with no cells. */
+    KA_MOVE,    /* always move first */
+    KA_CORRECT, /* never do */
+    KA_SET,     /* replace the moments, and take no row */
+    KA_ADD      /* the same for a bank's new keys */
+} ka_action;
+
 /* Some rows for a stream. `first` is 0 in all of its arrays. */
 typedef struct {
     ka_data data;
@@ -171,7 +184,31 @@ typedef struct {
     const double *gate;
     double *mean, *cov; /* optional: (series, steps, n), (series, steps, n, n) */
     bool *rejected;     /* optional: (series, steps) */
+    /* Of the first row; the rest move. With NULL for its cells there is one step and no row, and any inputs act on the
+     * move. NULL inputs stay as they were. */
+    ka_action action;
+    int64_t recover;            /* if positive, a row after so many rejections widens the state's covariance and is taken */
+    ka_array set_mean, set_cov; /* for KA_SET */
 } ka_rows;
+
+/* What can be read of each series. The last three are of its last row, which had p cells. */
+typedef enum {
+    KA_READ_LOGLIKE,
+    KA_READ_REJECTED,
+    KA_READ_MEAN,
+    KA_READ_COV,
+    KA_READ_INNOVATION,     /* (p) */
+    KA_READ_INNOVATION_COV, /* (p, p) */
+    KA_READ_GAIN            /* (n, p) */
+} ka_reading;
+
+/* Rows that might be seen now. */
+typedef struct {
+    const double *rows; /* (count, outputs) */
+    int64_t count;
+    const ka_model *coefficients; /* optional, as in ka_rows */
+    double *distances;            /* (series, count) the sums of their squared standardised errors */
+} ka_candidates;
 
 /* A series of a stream, as of its last row. The pointers last until the stream next changes. */
 typedef struct {
@@ -180,6 +217,65 @@ typedef struct {
     const double *mean, *cov;               /* (n), (n, n) */
     const double *lagged_mean, *lagged_cov; /* once there are more than `lag` rows */
 } ka_summary;
+
+/* A filter for each of any number of keys, under one model that is the same for all keys and steps. A call costs its own
+ * events, and any failure leaves the bank as it was. In its status `series` is the event. One thread may use it at a
+ * time. */
+typedef struct ka_bank ka_bank;
+
+typedef struct {
+    bool continuous;   /* the transition is a drift, and process_cov and state_offset are for a unit of time */
+    double drift_rate; /* optional: a norm of the drift in the best units of the states, which saves work */
+    bool drops_late;   /* a late event is marked and left out */
+    int64_t recover;   /* as in ka_rows */
+    ka_precision precision;
+    ka_gemm *gemm; /* optional, as in a job */
+    int (*interrupted)(void *);
+    void *context;
+} ka_bank_options;
+
+/* A bank's keys are all numbers or all text. With neither, they are all that it has, in its own order. */
+typedef struct {
+    int64_t count;
+    const int64_t *numbers; /* (count) */
+    const char *text;
+    const int64_t *starts; /* (count + 1) where each key lies in the text */
+    const int64_t *places; /* (count) instead of either: where they are in its own order */
+} ka_keys;
+
+/* Doubles, or whole ticks, which are subtracted before they are rounded. NULL is no times. Once a bank is given
+ * doubles, its own become doubles. */
+typedef struct {
+    const void *data;
+    int64_t per_event; /* 1, or 0 for one time */
+    double tick;       /* in units of time; 0 for doubles */
+} ka_times;
+
+/* In the arrays `per_series` leads from one event to the next. A key may repeat, and its events are taken in order. */
+typedef struct {
+    ka_action action; /* only KA_UPDATE and KA_ADD take new keys, which the first starts from the prior */
+    ka_keys keys;
+    ka_times times;
+    const double *rows; /* (count, outputs), or NULL for no rows */
+    ka_array inputs;
+    const ka_model *coefficients; /* these four as in ka_rows */
+    const double *gate;
+    ka_array set_mean, set_cov;
+    /* Optional results, a row for each event. */
+    double *mean, *cov, *var, *innovation, *innovation_cov, *loglike;
+    bool *rejected, *late;
+} ka_events;
+
+/* What a bank holds for some keys. Each is optional. */
+typedef struct {
+    int64_t *places;    /* (count) in its own order. If these alone are wanted, an unknown key has -1. */
+    double *mean, *cov; /* (count, n), (count, n, n) */
+    void *times;        /* (count) of their last events, as the bank has them; NaN or INT64_MIN for none */
+    double *state;      /* (count, KA_STATE_SIZE), as from stream_state */
+    /* The keys themselves: (count) numbers, or the lengths of texts, which last until the bank next changes. */
+    int64_t *keys;
+    const char **texts;
+} ka_holdings;
 
 /* The core, compiled for one instruction set. */
 typedef struct {
@@ -201,6 +297,25 @@ typedef struct {
     /* Into a stream that has just been opened in the same way. After a failure, close it. */
     ka_status (*stream_restore)(ka_stream *stream, const double *saved, int64_t size);
     void (*stream_close)(ka_stream *stream);
+    /* Write it for all series, unless `out` is NULL. Returns the doubles for each, 0 if there is nothing to read yet, and
+     * -1 if there is no memory. */
+    int64_t (*stream_read)(ka_stream *stream, ka_reading reading, double *out);
+    ka_status (*stream_distances)(ka_stream *stream, const double *inputs, const ka_candidates *candidates);
+
+    /* NULL if there is no memory. The model's arrays must outlive the bank. */
+    ka_bank *(*bank_open)(const ka_model *model, const ka_bank_options *options);
+    ka_status (*bank_take)(ka_bank *bank, const ka_events *events);
+    int64_t (*bank_size)(const ka_bank *bank);
+    ka_status (*bank_read)(ka_bank *bank, const ka_keys *keys, const ka_holdings *out);
+    ka_status (*bank_distances)(ka_bank *bank, const ka_keys *keys, ka_array inputs, const ka_candidates *candidates);
+    /* The last key takes the place of each that goes. */
+    ka_status (*bank_remove)(ka_bank *bank, const ka_keys *keys);
+    /* Write the places of the keys whose last event is before this one time, unless `out` is NULL. Returns their count. */
+    int64_t (*bank_find_stale)(ka_bank *bank, ka_times before, int64_t *out);
+    /* As for a stream, in words of 8 bytes. */
+    int64_t (*bank_save)(ka_bank *bank, void *out);
+    ka_status (*bank_restore)(ka_bank *bank, const void *saved, int64_t size);
+    void (*bank_close)(ka_bank *bank);
 } ka_core;
 
 /* The cores that this processor can run, fastest first; NULL after the last. */

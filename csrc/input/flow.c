@@ -3,6 +3,40 @@
  * A diagonal entry near 1 is carried as Φ - 1 too. Else the doublings that a fast state needs would ruin a slow one. */
 #include "input/flow.h"
 
+/* The longest step that is summed directly, in units of 1 / rate. Rounding then leaves a part to 13 terms. */
+#define REACH 0.25
+
+idx flow_room(idx n) { return 2 * (2 * n + 13) * n * n; }
+
+ka_flow flow_open(idx n, const double *drift, const double *intensity, double rate, double *room)
+{
+    double norm = 0;
+    EACH (i, n) {
+        double sum = 0;
+        EACH (j, n) sum += fabs(drift[i * n + j]);
+        norm = larger(norm, sum);
+    }
+    bool is_given = rate > 0;
+    rate = is_given ? rate : norm > 0 ? norm : 1;
+    idx size = n * n, most_terms = flow_room(n) / 2 / size - 1; /* an entry's first may be as late as the (2 n - 1)th */
+    double *powers = room, *spreads = room + (most_terms + 1) * size;
+    EACH (i, size) powers[i] = drift[i] / rate, spreads[i] = intensity[i] / rate;
+    for (idx terms = 1; terms < most_terms; terms++) {
+        double *power = powers + terms * size, *spread = spreads + terms * size, *half = powers + most_terms * size;
+        bool any = false;
+        EACH (i, size) power[i] = half[i] = 0;
+        EACH (i, n)
+            EACH (k, n) {
+                double share = powers[i * n + k] / (double)(terms + 1);
+                EACH (j, share != 0 ? n : 0)
+                    power[i * n + j] += share * (power - size)[k * n + j], half[i * n + j] += share * (spread - size)[k * n + j];
+            }
+        EACH (i, size) spread[i] = half[i] + half[i % n * n + i / n], any |= power[i] != 0 || spread[i] != 0;
+        if (!any) return (ka_flow){n, terms, powers, spreads, rate, is_given ? REACH : INFINITY};
+    }
+    return (ka_flow){n, most_terms, powers, spreads, rate, REACH};
+}
+
 typedef struct {
     vec *transition, *cov, *moved, *next; /* (n, n); of a covariance, both triangles */
     vec *excess;                          /* (n) the diagonal of Φ - I */

@@ -5,6 +5,11 @@
 #include "linalg/transfer.h"
 #include "private.h"
 
+/* The doubles that the series of a flow of n states may need. */
+idx flow_room(idx n);
+/* Find the series in `room`, from A and Cov(dw) / dt. `rate` is a norm of A in any units of the states, or 0. */
+ka_flow flow_open(idx n, const double *drift, const double *intensity, double rate, double *room);
+
 INLINE idx flow_work_size(const ka_flow *flow) { return flow->states * (4 * flow->states + 1); }
 
 /* Φ and W (count, n, n) over lengths (count), with a step in each lane. A flow with n + 1 states has a constant 1 for

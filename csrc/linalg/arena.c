@@ -12,8 +12,7 @@ enum { LINE = 64, BLOCK = 1 }; /* a block for each part, so that an overrun show
 enum { LINE = 64, BLOCK = 1 << 13 };
 #endif
 
-/* The first touch of small pages can cost more than the recursion that fills them. */
-static void ask_for_huge_pages(char *block, size_t bytes)
+void ask_for_huge_pages(char *block, size_t bytes)
 {
 #ifdef MADV_HUGEPAGE
     const size_t page = 1 << 12, skipped = page - (uintptr_t)block % page;

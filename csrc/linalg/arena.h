@@ -14,6 +14,8 @@ typedef struct {
 void *arena_take(arena *a, idx count, size_t size);
 void *arena_take_unzeroed(arena *a, idx count, size_t size);
 void arena_free(arena *a);
+/* The first touch of small pages can cost more than the recursion that fills them. */
+void ask_for_huge_pages(char *block, size_t bytes);
 
 INLINE double *take_doubles(arena *a, idx count) { return arena_take(a, count, sizeof(double)); }
 INLINE mat take_matrix(arena *a, idx rows, idx cols)

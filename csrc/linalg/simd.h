@@ -25,12 +25,14 @@ typedef int64_t idx;
 #define RARELY(condition) __builtin_expect(!!(condition), 0)
 #define IS_CONSTANT(x) __builtin_constant_p(x)
 #define PREFETCH(address) __builtin_prefetch(address, 0, 2)
+#define PREFETCH_NEAR(address) __builtin_prefetch(address, 0, 3)
 #else
 #define INLINE static __forceinline
 #define NOINLINE __declspec(noinline)
 #define RARELY(condition) (condition)
 #define IS_CONSTANT(x) 0
 #define PREFETCH(address) (void)(address)
+#define PREFETCH_NEAR(address) (void)(address)
 #endif
 
 #if defined(__clang__) /* given a count, it unrolls before it inlines, and takes many times as long to compile */

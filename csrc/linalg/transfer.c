@@ -43,6 +43,11 @@ INLINE void push(idx count, void *const *to, idx skip, const vec *in, bool singl
         UNROLLED (lane, LANES)
             if (to[lane]) put(to[lane], skip + i, LANES, block[lane], single);
     }
+    if (count - i <= FEW && !single) {
+        for (; i < count; i++)
+            UNROLLED (lane, LANES)
+                if (to[lane]) ((double *)to[lane])[skip + i] = ((const double *)(in + i))[lane];
+    }
     if (i == count) return;
     UNROLLED (k, LANES) block[k] = i + k < count ? in[i + k] : splat(0);
     transpose_lanes(block);

@@ -6,19 +6,22 @@ enum { LONG_RUN = 1 << 20 };
 
 void machine_close(machine *m)
 {
-    if (m) engine_close(&m->engine);
+    if (!m) return;
+    machine_close(m->probe);
+    engine_close(&m->engine);
     free(m);
 }
 
-machine *machine_open(const ka_stream *s, record_shape shape, bool gated)
+/* With its engine alone. */
+static machine *open_for(const ka_stream *s, record_shape shape, ka_verb verb, ka_target target, bool gated)
 {
     machine *m = calloc(1, sizeof *m);
     if (!m) return NULL;
     static double wanted; /* only its address is used, to say which results the engine must be ready for */
     const ka_stream_options *o = &s->options;
     m->shape = shape;
-    m->job = (ka_job){KA_FILTER,
-                      KA_STATE,
+    m->job = (ka_job){verb,
+                      target,
                       o->lag ? KA_CAREFUL : o->precision,
                       s->model,
                       .steps = LONG_RUN,
@@ -32,36 +35,49 @@ machine *machine_open(const ka_stream *s, record_shape shape, bool gated)
         EACH (which, COEFFICIENTS) *coefficient_of(&m->job.model, which) = (ka_array){&wanted, 0, 1, 0, 0};
     }
     engine_open(&m->engine, &m->job);
+    m->work = take_doubles(&m->engine.arena, (shape.n + shape.p) * (shape.n + shape.p + 1));
+    if (!m->engine.arena.failed) return m;
+    machine_close(m);
+    return NULL;
+}
+
+machine *machine_open(const ka_stream *s, record_shape shape, bool gated)
+{
+    machine *m = open_for(s, shape, KA_FILTER, KA_STATE, gated);
+    if (!m) return NULL;
     arena *a = &m->engine.arena;
-    EACH (copy, 2) {
-        m->records[copy] = take_doubles(a, o->series * record_size(shape));
-        m->states[copy] = take_doubles(a, o->series > 1 ? o->series * KA_STATE_SIZE(shape.n) : 0);
-        m->summaries[copy] = take_doubles(a, o->series * summary_size(shape.n));
+    idx count = s->options.series;
+    EACH (copy, COPIES) { /* the system gives no memory for the series that stay lean */
+        m->records[copy] = arena_take_unzeroed(a, count * record_size(shape), sizeof(double));
+        m->states[copy] = arena_take_unzeroed(a, count > 1 ? count * KA_STATE_SIZE(shape.n) : 0, sizeof(double));
+        m->summaries[copy] = arena_take_unzeroed(a, count * summary_size(shape.n), sizeof(double));
     }
     m->white = take_doubles(a, shape.p);
-    m->work = take_doubles(a, (shape.n + shape.p) * (shape.n + shape.p + 1));
+    m->spare = take_doubles(a, record_size(shape) + 2 * summary_size(shape.n));
     if (!a->failed) return m;
     machine_close(m);
     return NULL;
+}
+
+void machine_leave_floors(machine *m, double *state)
+{
+    engine *e = &m->engine;
+    m->live = false;
+    if (e->fast.has_floor && engine_import(e, state) && !e->now.careful && engine_turn_careful(e)) engine_export(e, state);
 }
 
 bool machine_refit(ka_stream *s, record_shape shape, bool gated)
 {
     machine *old = s->machine, *m = machine_open(s, shape, gated);
     if (!m) return false;
-    idx count = s->options.series;
-    memcpy(m->summaries[0], old->summaries[0], (size_t)(count * summary_size(shape.n)) * sizeof(double));
-    if (!shape.own) memcpy(m->records[0], old->records[0], (size_t)(count * record_size(shape)) * sizeof(double));
-    if (shape.own && s->steps)
-        EACH (index, count) {
-            record r = record_of(m, 0, index);
-            record_widen(r, shape, record_of(old, 0, index), old->shape, &(series){&s->model, .index = index},
-                         s->steps - 1);
-            /* Without the model's floors, rounding below them would pass for variance. */
-            engine *e = &old->engine;
-            machine_turn_to(s, index);
-            if (e->fast.has_floor && engine_import(e, r.state) && !e->now.careful && engine_turn_careful(e))
-                engine_export(e, r.state);
+    EACH (copy, s->steps ? COPIES : 0)
+        EACH (index, copy == s->now || (copy == s->seen && s->cells) ? s->options.series : 0) {
+            if (is_lean(s, (int)copy, index)) continue;
+            record r = record_of(m, (int)copy, index), before = record_of(old, (int)copy, index);
+            copy_exactly(summary_size(shape.n), summary_of(m, (int)copy, index), summary_of(old, (int)copy, index));
+            record_widen(r, shape, before, old->shape, &(series){&s->model, .index = index}, step_of_state(before.state));
+            machine_turn_to(s, old, index);
+            if (shape.own) machine_leave_floors(old, r.state);
         }
     old->live = false;
     s->machine = m;
@@ -69,9 +85,8 @@ bool machine_refit(ka_stream *s, record_shape shape, bool gated)
     return true;
 }
 
-void machine_turn_to(const ka_stream *s, idx index)
+void machine_turn_to(const ka_stream *s, machine *m, idx index)
 {
-    machine *m = s->machine;
     engine *e = &m->engine;
     if (s->options.series == 1 && e->window.source.index == 0) return;
     const ka_array *priors[] = {&s->model.prior_mean, &s->model.prior_cov, &s->model.prior_flat};
@@ -87,11 +102,42 @@ void machine_turn_to(const ka_stream *s, idx index)
     engine_select(e, 0);
 }
 
-bool machine_start(machine *m)
+bool machine_start(const ka_stream *s, const double *mean, const double *cov)
 {
+    machine *m = s->machine;
+    ka_model *model = &m->job.model;
     m->engine.now.step = 0;
     feed(m, (ka_data){0}, NULL, NULL);
-    return engine_start(&m->engine, 0);
+    if (m->shape.own) { /* not those of the last series that it served */
+        model->exact = s->model.exact;
+        model->transition.end = model->process_cov.end = model->observation.end = 0;
+    }
+    if (!mean) return engine_start(&m->engine, 0);
+    const ka_array prior[] = {model->prior_mean, model->prior_cov, model->prior_flat};
+    EACH (i, m->shape.n) m->work[i] = 0;
+    model->prior_mean.data = mean, model->prior_cov.data = cov;
+    if (model->prior_flat.data) model->prior_flat.data = m->work;
+    bool started = engine_start(&m->engine, 0);
+    model->prior_mean = prior[0], model->prior_cov = prior[1], model->prior_flat = prior[2];
+    return started;
+}
+
+const double *machine_expect(const ka_stream *s, idx index, record r)
+{
+    machine *m = s->machine->probe;
+    if (!m && !(m = s->machine->probe = open_for(s, s->machine->shape, KA_PREDICT, KA_OBSERVATION, false))) return NULL;
+    engine *e = &m->engine;
+    idx p = m->shape.p;
+    m->job.interrupted = NULL;
+    machine_turn_to(s, m, index);
+    if (engine_import(e, r.state)) {
+        feed_record(s, m, r, m->work, m->work + p);
+        filter_until(e, e->now.step + 1);
+    }
+    if (e->status.code == KA_NO_MEMORY) return NULL;
+    EACH (j, e->status.code == KA_OK ? 0 : moments_size(p)) m->work[j] = NAN;
+    e->status.code = KA_OK;
+    return m->work;
 }
 
 void report_lagged(const ka_stream *s, idx index)

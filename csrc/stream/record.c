@@ -1,18 +1,12 @@
 #include "stream/record.h"
 
-/* As for the covariances of a whole model: what rounding may have done to a correlation, and what counts as singular.
- */
-#define TOLERANCE 1e-9
-#define SINGULAR 1e-12
+#include "linalg/covariance.h"
 
 idx record_size(record_shape shape)
 {
-    idx size = KA_STATE_SIZE(shape.n) + 2 + shape.p + shape.k;
+    idx size = KA_STATE_SIZE(shape.n) + 3 + 2 * shape.p + shape.k;
     if (shape.own)
-        EACH (which, COEFFICIENTS) {
-            extent part = extent_of(which, shape.n, shape.p, shape.k);
-            size += part.rows * part.cols;
-        }
+        EACH (which, COEFFICIENTS) size += entries_of(which, shape.n, shape.p, shape.k);
     return size;
 }
 
@@ -33,28 +27,42 @@ static bool put(record r, record_shape shape, idx which, const double *in, idx c
 void record_widen(record to, record_shape shape, record old, record_shape old_shape, const series *model, idx t)
 {
     memcpy(to.state, old.state, (size_t)(old.cells - old.state) * sizeof(double));
-    EACH (j, shape.p) to.cells[j] = j < old_shape.p ? old.cells[j] : NAN;
+    EACH (j, shape.p) to.cells[j] = j < old_shape.p ? old.cells[j] : NAN, to.given[j] = j < old_shape.p ? old.given[j] : NAN;
+    *to.run = *old.run;
     EACH (j, shape.k) to.inputs[j] = old.inputs[j];
-    EACH (which, COEFFICIENTS)
+    EACH (which, shape.own ? COEFFICIENTS : 0)
         put(to, shape, which,
             old_shape.own ? old.coefficients[which] : entry(model, coefficient_of(model->model, which), t),
             old_shape.p);
 }
 
-/* Whether every eigenvalue of the correlations of `cov` (size, size) exceeds `bound`, by Cholesky's method in place. */
-static bool exceeds(idx size, double *cov, double bound, double *std)
+void record_stay(record r, record_shape shape, const double *mean, const double *cov)
 {
-    EACH (i, size) std[i] = sqrt(cov[i * size + i]);
-    EACH (i, size) {
-        double *own = cov + i * size;
-        EACH (j, i + 1) {
-            double unit = std[i] * std[j];
-            if (!(fabs(own[j] - cov[j * size + i]) <= 10 * TOLERANCE * unit) || (unit == 0 && own[j] != 0))
-                return false;
-            double rest = (unit > 0 ? own[j] / unit : 0) - (i == j ? bound : 0) - dot(j, own, cov + j * size);
-            if (i == j && !(rest > 0)) return false;
-            own[j] = i == j ? sqrt(rest) : rest / cov[j * size + j];
-        }
+    put(r, shape, TRANSITION, NULL, shape.p), put(r, shape, STATE_INPUT, NULL, shape.p);
+    put(r, shape, CROSS_COV, NULL, shape.p);
+    put(r, shape, STATE_OFFSET, mean, shape.p), put(r, shape, PROCESS_COV, cov, shape.p);
+    EACH (i, mean ? 0 : shape.n) r.coefficients[TRANSITION][i * shape.n + i] = 1;
+}
+
+bool record_is_correlated(record r, record_shape shape)
+{
+    EACH (i, shape.n * shape.p)
+        if (r.coefficients[CROSS_COV][i] != 0 && !isnan(r.cells[i % shape.p])) return true;
+    return false;
+}
+
+bool record_is_plain(record r, record_shape shape, const series *model)
+{
+    idx p = model->model->outputs;
+    if (*r.exact != 0) return false;
+    for (idx j = p; j < shape.p; j++)
+        if (!isnan(r.given[j])) return false;
+    EACH (which, shape.own ? COEFFICIENTS : 0) {
+        extent room = extent_of(which, shape.n, shape.p, shape.k), part = extent_of(which, shape.n, p, shape.k);
+        const double *own = entry(model, coefficient_of(model->model, which), 0);
+        EACH (i, part.rows)
+            EACH (j, part.cols)
+                if (r.coefficients[which][i * room.cols + j] != (own ? own[i * part.cols + j] : 0)) return false;
     }
     return true;
 }
@@ -68,15 +76,14 @@ static bool has_valid_noise(record r, record_shape shape, double *work)
             if (i < n) work[i * m + j] = j < n ? c[PROCESS_COV][i * n + j] : c[CROSS_COV][i * p + j - n];
             else work[i * m + j] = j < n ? c[CROSS_COV][j * p + i - n] : c[OBS_COV][(i - n) * p + j - n];
         }
-    return exceeds(m, work, -TOLERANCE, work + m * m);
+    return is_covariance(m, work, work);
 }
 
 bool record_move(record r, record_shape shape, const series *given, idx i, double *work)
 {
-    const idx moves[] = {TRANSITION, PROCESS_COV, STATE_OFFSET};
-    EACH (k, 3) {
-        const double *in = entry(given, coefficient_of(given->model, moves[k]), i);
-        if (in && !put(r, shape, moves[k], in, shape.p)) return false;
+    EACH (which, COEFFICIENTS) {
+        const double *in = is_of_move(which) ? entry(given, coefficient_of(given->model, which), i) : NULL;
+        if (in && !put(r, shape, which, in, shape.p)) return false;
     }
     return !given->model->process_cov.data || has_valid_noise(r, shape, work);
 }
@@ -86,7 +93,7 @@ bool record_row(record r, record_shape shape, const series *given, idx i, const 
     const ka_model *own = given->model;
     idx cells = own ? own->outputs : model->model->outputs;
     EACH (which, COEFFICIENTS) {
-        bool moves = which == TRANSITION || which == PROCESS_COV || which == STATE_OFFSET;
+        bool moves = is_of_move(which);
         const double *in = own && !moves ? entry(given, coefficient_of(own, which), i) : NULL;
         /* The model's own coefficients for its cells do not apply to a row of another length. */
         if (!in && (moves || which == STATE_INPUT || cells == model->model->outputs))
@@ -94,7 +101,6 @@ bool record_row(record r, record_shape shape, const series *given, idx i, const 
         if (!put(r, shape, which, in, cells)) return false;
     }
     if (!own || !(own->obs_cov.data || own->cross_cov.data)) return true;
-    memcpy(work, r.coefficients[OBS_COV], (size_t)(shape.p * shape.p) * sizeof(double));
-    if (!exceeds(shape.p, work, SINGULAR, work + shape.p * shape.p)) *r.exact = 1;
+    if (!correlations_exceed(shape.p, r.coefficients[OBS_COV], SINGULAR, work)) *r.exact = 1;
     return has_valid_noise(r, shape, work);
 }

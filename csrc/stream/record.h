@@ -18,6 +18,8 @@ typedef struct {
     double *rejected; /* () how many rows the gate has turned away */
     double *exact;    /* () whether any row's obs_cov was singular */
     double *cells, *inputs;
+    double *run;   /* () how many rows on end the gate has turned away */
+    double *given; /* the cells before the gate */
     double *coefficients[COEFFICIENTS]; /* if they are its own */
 } record;
 
@@ -27,10 +29,10 @@ INLINE record record_at(double *at, record_shape shape)
 {
     idx n = shape.n, p = shape.p, k = shape.k, head = KA_STATE_SIZE(n);
     record r = {at, at + head, at + head + 1, at + head + 2, at + head + 2 + p};
-    const idx sizes[] = {n * n, p * n, n * n, p * p, n * p, n, p, n * k, p * k};
-    at = r.inputs + k;
+    r.run = r.inputs + k, r.given = r.run + 1;
+    at = r.given + p;
     if (shape.own)
-        EACH (which, COEFFICIENTS) r.coefficients[which] = at, at += sizes[which];
+        UNROLLED (which, COEFFICIENTS) r.coefficients[which] = at, at += entries_of(which, n, p, k);
     return r;
 }
 
@@ -41,6 +43,13 @@ void record_widen(record to, record_shape shape, record old, record_shape old_sh
  * Returns false if one is not finite, or is no covariance. `work` has (n + p) (n + p + 1) entries. */
 bool record_move(record r, record_shape shape, const series *given, idx i, double *work);
 bool record_row(record r, record_shape shape, const series *given, idx i, const series *model, idx t, double *work);
+
+/* Put in a move that leaves the state as it is, or that replaces it by these moments. */
+void record_stay(record r, record_shape shape, const double *mean, const double *cov);
+/* Whether the row tells of the noise in the move after it. */
+bool record_is_correlated(record r, record_shape shape);
+/* Whether all of its coefficients are those of a constant model. */
+bool record_is_plain(record r, record_shape shape, const series *model);
 
 INLINE bool leads_into_row(const ka_model *given)
 {

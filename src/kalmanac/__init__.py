@@ -27,6 +27,7 @@ from ._model.prior import Gaussian
 from ._storage import pickles_1 as _pickles_1
 from ._storage.files import load, save
 from ._stored import restore as _restore  # noqa: F401  (pickles name it)
+from ._streams.bank import Bank, BankStep
 from ._streams.segment import Segment, segment
 from ._streams.stream import Stream
 from ._systems.approximate import approximate
@@ -45,6 +46,8 @@ __version__ = "0.1.0"
 __all__ = [
     "AccuracyWarning",
     "AdaptiveFilter",
+    "Bank",
+    "BankStep",
     "ConditionalModel",
     "ContinuousModel",
     "ConvergenceWarning",

@@ -94,6 +94,12 @@ def frozen_copy(array: Array) -> Array:
     return own if own.shape == array.shape else np.broadcast_to(own, array.shape)
 
 
+def read_only(array: Array) -> Array:
+    """For a copy of some state, so that a write is an error and is not silently lost."""
+    array.flags.writeable = False
+    return array
+
+
 def compact(array: Array, keep: int = 0) -> Array:
     """Shorten each broadcast axis to length 1, but for the last `keep` axes."""
     if 0 not in array.strides or array.size == 0:

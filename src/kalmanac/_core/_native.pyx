@@ -145,6 +145,11 @@ cdef raise_for(ka_status status, describe_place):
         raise ValueError(f"y is infinite at {place}: data must be finite, or NaN where they are missing")
     if status.code == KA_BAD_COEFFICIENT:
         raise ValueError(f"at {place}, cross_cov is too large for process_cov and obs_cov, or a coefficient is not valid")
+    if status.code == KA_CORRELATED:
+        raise ValueError(
+            f"at {place} a row with a cross_cov is followed by another with no move between them: its noise is "
+            "correlated with the next move's, so give both in one row"
+        )
     if status.code == KA_NO_VARIANCE:
         raise ValueError(f"the weights leave the cell at {place} no variance: give the model a positive obs_cov")
     if status.code == KA_OVERFLOW:
@@ -228,7 +233,10 @@ cdef class Job(Interruptible):
             self.doubts.append((status.doubt.series, status.doubt.step, <int> status.doubt.kind, status.doubt.state))
 
 
+include "spelling.pxi"
 include "stream.pxi"
+include "bank.pxi"
+include "compiled.pxi"
 include "recursion.pxi"
 include "flow.pxi"
 include "chain.pxi"

@@ -5,12 +5,10 @@ cdef class FlowCore:
     cdef ka_flow flow
     cdef object owners
 
-    def _open(self, powers, spreads, double rate, double reach):
-        """The coefficients (terms, n, n) of the two series, as private.h has them."""
-        self.owners = powers, spreads
-        self.flow = ka_flow(
-            powers.shape[1], len(powers), doubles(powers), doubles(spreads), rate, reach
-        )
+    def _open(self, drift, intensity, double rate):
+        """From contiguous real matrices; see flow_open."""
+        self.owners = np.empty(whole.flow_room(len(drift)))
+        self.flow = whole.flow_open(len(drift), doubles(drift), doubles(intensity), rate, doubles(self.owners))
 
     def _fill(self, lengths, transitions, covs):
         """From contiguous arrays. Returns the first step that overflows, or -1."""

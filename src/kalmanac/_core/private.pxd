@@ -92,6 +92,8 @@ cdef extern from "private.h" nogil:
         int64_t (*chain_pass)(const ka_chain *, ka_chain_pass, int64_t, double *, double *) noexcept nogil
         void (*blend_components)(const ka_blend *) noexcept nogil
         ka_status (*run_with)(const ka_job *, const ka_extras *, int64_t, int64_t) noexcept nogil
+        int64_t (*flow_room)(int64_t) noexcept nogil
+        ka_flow (*flow_open)(int64_t, const double *, const double *, double, double *) noexcept nogil
         ka_status (*flow_over)(const ka_flow *, int64_t, int64_t, const double *, double *, double *, double *) noexcept nogil
         ka_recursion *(*recursion_open)(const ka_plan *plan) noexcept nogil
         ka_status (*recursion_take)(ka_recursion *r, const ka_feed *feed) noexcept nogil

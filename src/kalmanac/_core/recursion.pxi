@@ -49,24 +49,21 @@ cdef class Recursion(Interruptible):
         if status.code != KA_OK:
             raise_for(status, describe_place or (lambda series, step: f"step {step}"))
 
-    cdef bint take_plain(self, row, u) except -1:
-        """Take one row, if it and its inputs are plain doubles."""
-        cdef double cells[MOST_LISTED]
-        cdef double inputs[MOST_LISTED]
+    cdef bint take_plain(self, Call *call, row, u) except -1:
+        """Returns False, and takes nothing, for a row that Python must look at."""
         cdef ka_feed feed
-        self.check_ready()
         cdef int64_t k = self.models.inputs
+        self.check_ready()
         memset(&feed, 0, sizeof(feed))
-        feed.data.cells = <const char *> plain_numbers(row, 0, self.models.outputs, cells, MOST_LISTED)
-        feed.data.per_cell, feed.data.steps = 8, 1
-        cdef bint plain = feed.data.cells != NULL and (u is None) == (k == 0) and not self.heavy
-        if plain and k:
-            feed.data.inputs.data = plain_numbers(u, 0, k, inputs, MOST_LISTED)
-            plain = feed.data.inputs.data != NULL and all_finite(feed.data.inputs.data, k)
-        if plain:
-            self.busy = True
-            self.settle(whole.recursion_take(self.recursion, &feed), None)
-        return plain
+        call.given = 0
+        if self.heavy or row is None or (u is None) != (k == 0) or not (read(call, ROW, row) and read(call, INPUTS, u)):
+            return False
+        if not fit_rows(call, self.models.outputs, -1) or (k and not fit_inputs(call, k, -1, &feed.data.inputs)):
+            return False
+        feed.data.cells, feed.data.per_cell, feed.data.steps = <const char *> call.arguments[<int> ROW].at, 8, 1
+        self.busy = True
+        self.settle(whole.recursion_take(self.recursion, &feed), None)
+        return True
 
     def _take(self, cells, inputs, reports=None):
         """Go on with some rows, and write a report (rows, size) after each."""

@@ -25,13 +25,13 @@ DAMAGE = (
 
 
 def save(path: str | os.PathLike[str], value: Any) -> None:
-    """Write a model, a stream or a fit atomically: after a crash the file is the old one or the new one, whole.
+    """Write a model, a stream, a bank or a fit atomically: after a crash the file is the old one or the new one, whole.
 
     Parameters
     ----------
     path : str or path
         Used as it is, with no suffix added. The file is an .npz with no pickle in it.
-    value : a model, a stream or a Fit
+    value : a model, a stream, a Bank or a Fit
         Of any kind but the models that hold functions. A fit is saved with its data.
     """
     writer = Writer()
@@ -53,7 +53,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Returns
     -------
-    a model, a stream or a Fit
+    a model, a stream, a Bank or a Fit
         A stream goes on exactly where it was.
 
     Raises

@@ -22,6 +22,8 @@ class Rows(NamedTuple):
     data: Data
     inputs: Data | None
     own: dict[str, Array]  # the coefficients that come with them
+    action: str = "update"  # of the core, for the first
+    is_empty: bool = False  # a step with no row, whose data are a gap
 
 
 class BaseStream(StreamCore):
@@ -60,23 +62,28 @@ class BaseStream(StreamCore):
                 message += f"; for {len(row)} series pass {name}[:, None], or series={len(row)}"
         raise ValueError(message)
 
-    def _update_in_python(self, row: Any, u: Any, coefficients: dict[str, Any]) -> None:
+    def _read_step(self, row: Any, u: Any, coefficients: dict[str, Any], holds_inputs: bool = False) -> Rows:
         own, cells = self._read_own(coefficients)
-        inputs = self._read_row("u", u, self._sizes[1]) if wants_inputs(self._sizes[1], u) else None
+        has_inputs = not (holds_inputs and u is None) and wants_inputs(self._sizes[1], u)
+        inputs = self._read_row("u", u, self._sizes[1]) if has_inputs else None
         data = self._read_row("row", row, cells)
         if row is None:
             data.count = self._count
-        rows = Rows(data, inputs, {name: for_one_row(name, array) for name, array in own.items()})
-        self._admit(rows, self._take)
+        return Rows(data, inputs, {name: for_one_row(name, array) for name, array in own.items()})
+
+    def _steer_in_python(self, action: str, row: Any, u: Any, time: Any, coefficients: dict[str, Any]) -> None:
+        if action != "update" or time is not None:
+            raise TypeError(f"this stream only takes rows, so it has no {'time' if action == 'update' else action}")
+        self._admit(self._read_step(row, u, coefficients), self._take)
 
     def _read_block(self, block: Any, u: Any, **coefficients: Any) -> Rows:
         own, cells = self._read_own(coefficients)
         data = read_data(block, cells, "block")
-        data.offsets = (0, self.steps)
+        data.offsets = (0, self.steps - self._is_ready)
         return Rows(data, read_data(u, self._sizes[1], "u", "input") if wants_inputs(self._sizes[1], u) else None, own)
 
     def _check_sizes(self, rows: Rows) -> None:
-        data, inputs, _ = rows
+        data, inputs = rows.data, rows.inputs
         if data.count != self._count and (self.steps or self._count_is_given):
             has, needs = (
                 "one series, with no series axis" if n is None else f"{n} series" for n in (data.count, self._count)
@@ -89,7 +96,7 @@ class BaseStream(StreamCore):
 
     def _admit(self, rows: Rows, take: Callable[[Rows], Result]) -> Result:
         """Check the rows, and have them taken. Only then are their columns and dates remembered."""
-        data, inputs, own = rows
+        data, inputs, own = rows.data, rows.inputs, rows.own
         self._check_sizes(rows)
         is_bare = data.index is None and data.outputs is None and data.names is None
         if is_bare and (inputs is None or inputs.outputs is None):  # plain arrays have no labels to check

@@ -20,6 +20,8 @@ Named: TypeAlias = dict[str, Array]
 HEADING: Shapes = dict.fromkeys(
     ("step", "hold", "patience", "has_root", "frozen", "flat_count", "flat_rank", "deviance", "deviance_factor"), ()
 )
+# What the last call left, in the core's order: a row, a step with none, and one whose move the next row need not make.
+AFTER = ("row", "set", "predict")
 # With what stands in for each if it is missing. That hold keeps a root for good.
 HINTS = {"hold": 2.0**62, "patience": 1.0} | dict.fromkeys(
     ("frozen", "highest", "lowest", "scale", "flat_images", "flat_free", "flat_missed", "widest", "error", "faded"), 0.0
@@ -130,10 +132,11 @@ class StreamSizes(NamedTuple):
     flat: int  # n if the prior has flat states, or else 0
     lag: int
 
-    def last_row(self, own_cells: int) -> Shapes:
+    def last_row(self, own_cells: int, is_early: bool = False) -> Shapes:
         """With `own_cells`, rows have brought their coefficients, and there is room for so many cells."""
         sizes = {"n": self.n, "p": own_cells or self.p, "k": self.k}
         shapes: Shapes = {"rejected": (), "is_exact": (), "row": (sizes["p"],), "u": (self.k,)}
+        shapes |= {} if is_early else {"run": (), "given": (sizes["p"],)}
         return shapes | {name: tuple(sizes[axis] for axis in axes) for name, axes in AXES.items() if own_cells}
 
     def link(self) -> Shapes:
@@ -149,16 +152,29 @@ def size_of(shapes: Shapes) -> int:
     return sum(map(math.prod, shapes.values()))
 
 
+def name_records(records: Array, shapes: Shapes, n: int) -> dict[str, Any]:
+    last = split(records, shapes)
+    states = np.pad(last.pop("state"), ((0, 0), (0, state_size(n) - shapes["state"][0])))
+    return {"belief": name_states(states, n), "last": _with_numbers(last)}
+
+
+def core_records(named: dict[str, Any], sizes: StreamSizes, own_cells: int) -> Array:
+    """The inverse of `name_records`."""
+    states, last = core_states(named["belief"], sizes.series, sizes.n), named["last"]
+    last = {"run": np.zeros(sizes.series), "given": last["row"]} | last
+    return np.hstack([states, join(last, sizes.last_row(own_cells), (sizes.series,))])
+
+
 def name_stream(
     memory: Array, sizes: StreamSizes, state: int | None = None, slot: Shapes | None = None
 ) -> dict[str, Any]:
     """From what the core saves. An earlier core's `state` and `slot` were the first parts of today's."""
-    state, slot, count = state or state_size(sizes.n), slot or sizes.slot(), sizes.series
+    is_early, state, slot, count = state is not None, state or state_size(sizes.n), slot or sizes.slot(), sizes.series
     own_cells = whole_number("its number of cells", int(memory[1]))
-    record: Shapes = {"state": (state,)} | sizes.last_row(own_cells)
+    record: Shapes = {"state": (state,)} | sizes.last_row(own_cells, is_early)
     queue: Shapes = {"steps": (3,), "recent": (size_of(sizes.link()),), "links": (sizes.lag + 1, size_of(slot))}
     whole: Shapes = {
-        "header": (3,),
+        "header": (3 if is_early else 5,),
         "records": (count, size_of(record)),
         "queues": (count, size_of(queue) * (sizes.lag > 0)),
     }
@@ -166,9 +182,9 @@ def name_stream(
         small = len(memory) < size_of(whole)
         raise ValueError(f"its stream's memory is too {'small' if small else 'large'} for its series and lag")
     parts = split(memory, whole)
-    last = split(parts["records"], record)
-    states = np.pad(last.pop("state"), ((0, 0), (0, state_size(sizes.n) - state)))
-    named = {"steps": int(memory[0]), "belief": name_states(states, sizes.n), "last": _with_numbers(last)}
+    named = {"steps": int(memory[0])} | name_records(parts["records"], record, sizes.n)
+    if not is_early:
+        named |= {"after": AFTER[int(memory[3])], "cells": int(memory[4])}
     if sizes.lag:
         own = split(parts["queues"], queue)
         links = _with_numbers(split(own["links"], slot))
@@ -184,8 +200,9 @@ def core_memory(named: dict[str, Any], sizes: StreamSizes, gated: bool) -> Array
     """The inverse of `name_stream`."""
     count, last, steps = (sizes.series,), named["last"], whole_number("its steps", named["steps"])
     own_cells = last["row"].shape[-1] if "transition" in last else 0
-    records = np.hstack([core_states(named["belief"], *count, sizes.n), join(last, sizes.last_row(own_cells), count)])
-    parts = [np.array([steps, own_cells, gated and steps > 0], float), records.ravel()]
+    records = core_records(named, sizes, own_cells)
+    after, cells = AFTER.index(named.get("after", "row")), named.get("cells", last["row"].shape[-1] * (steps > 0))
+    parts = [np.array([steps, own_cells, gated and steps > 0, after, cells], float), records.ravel()]
     if sizes.lag:
         lagged, slots = named["lagged"], (*count, sizes.lag + 1)
         checked(lagged["links"], "sizes", (*slots, 3))

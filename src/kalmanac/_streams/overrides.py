@@ -13,12 +13,34 @@ from .._model.shapes import AXES, as_stack, counted, read_coefficient
 from .._verbs.undefined import undefined_inputs
 
 LEADING_IN = ("transition", "process_cov", "state_offset")
+DIAGONALS = {"process_var": "process_cov", "obs_var": "obs_cov"}
+
+
+def check_names(given: dict[str, Any]) -> None:
+    if unknown := given.keys() - AXES.keys() - DIAGONALS.keys():
+        raise TypeError(f"{min(unknown)!r} is not a coefficient; they are {', '.join([*AXES, *DIAGONALS])}")
+    for name, whole in DIAGONALS.items():
+        if given.get(name) is not None and given.get(whole) is not None:
+            raise TypeError(f"{name} is the diagonal of {whole}, so give only one of them")
+
+
+def check_no_move(given: dict[str, Any], why: str) -> None:
+    if moves := [name for name, value in given.items() if DIAGONALS.get(name, name) in LEADING_IN and value is not None]:
+        raise TypeError(f"{moves[0]} belongs to a move, but {why}")
+
+
+def _as_covariances(name: str, value: Any) -> Array:
+    """One diagonal is a covariance's own shorthand."""
+    array = as_numbers(name, value)
+    return array if array.ndim < 2 else np.where(np.eye(array.shape[-1], dtype=bool), array[..., None], 0)
 
 
 def read_overrides(layout: Layout, given: dict[str, Any]) -> tuple[dict[str, Array], int]:
     """The expanded arrays, and the number of cells that they are for."""
-    if unknown := given.keys() - AXES.keys():
-        raise TypeError(f"{min(unknown)!r} is not a coefficient; they are {', '.join(AXES)}")
+    check_names(given)
+    given = given | {
+        whole: _as_covariances(name, given[name]) for name, whole in DIAGONALS.items() if given.get(name) is not None
+    }
     sizes = {"n": layout.states, "k": layout.inputs} | (
         {} if given.get("observation") is not None else {"p": layout.outputs}
     )
@@ -34,6 +56,27 @@ def read_overrides(layout: Layout, given: dict[str, Any]) -> tuple[dict[str, Arr
 def for_one_row(name: str, array: Array) -> Array:
     """In `update` a leading axis is that of the series."""
     return np.expand_dims(array, 1) if array.ndim == len(AXES[name]) + 1 else array
+
+
+def read_moments(mean: Any, cov: Any, n: int, count: int | None) -> tuple[Array, Array]:
+    """As stacks (count or 1, 1, ...), with the shorthands of a prior."""
+    arrays = []
+    for name, like, value in (("mean", "state_offset", mean), ("cov", "process_cov", cov)):
+        if value is None:
+            raise ValueError(f"{name} is required, but it is None")
+        try:
+            array = read_coefficient(like, value, {"n": n})
+        except ValueError as error:
+            raise ValueError(str(error).replace(like, name)) from None
+        leading = array.shape[: -len(AXES[like])]
+        if leading not in ((), (1,), (count,)):
+            each = "" if count is None else f", or one for each of {count}"
+            raise ValueError(f"{name} has shape {np.shape(value)}, but it must be {(n,) * len(AXES[like])}{each}")
+        if not np.isfinite(array).all():
+            place = first_true(~np.isfinite(array))
+            raise ValueError(f"{name}{subscript(place)} is {array[place]}: moments must be finite")
+        arrays.append(checked_covariance(name, array + 0.0) if name == "cov" else array)
+    return arrays[0].reshape(-1, 1, n), arrays[1].reshape(-1, 1, n, n)
 
 
 def _uses(name: str, cells: Array, first: int) -> Array:

@@ -69,7 +69,7 @@ class RecursionStream(BaseStream):
         self._attach(recursion)
 
     def _core_inputs(self, rows: Rows) -> Array | None:
-        data, inputs, _ = rows
+        data, inputs = rows.data, rows.inputs
         check_real("this stream", any(own is not None and own.cells.dtype.kind == "c" for own in (data, inputs)))
         if inputs is not None and not np.isfinite(inputs.cells).all():
             raise ValueError(f"u must be finite in each of the {data.steps} rows from step {self.steps} on")

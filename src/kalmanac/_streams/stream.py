@@ -5,13 +5,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._arrays import Array, check_choice, whole_number
+from .._arrays import Array, as_numbers, check_choice, read_only, whole_number
 from .._core._native import PRECISIONS, StreamCore, state_size
 from .._data.columns import as_columns
 from .._data.data import Data
 from .._data.dates import has_equal_steps
 from .._memory import allocate, check_room
-from .._model.circular import real_cells, real_vectors
+from .._model.circular import real_cells, real_stack, real_vectors
 from .._model.covariance import variances
 from .._model.model import Model
 from .._model.shapes import STATE_SIDE, counted
@@ -22,18 +22,23 @@ from .._verbs.estimate import Estimate, Moments
 from .._verbs.kinds import AnyKind, find_answer, serves
 from .._verbs.options import COV_CHOICES, Covariances, Merging, Precision, Target
 from .._verbs.origin import Origin
-from .._verbs.problem import Problem
+from .._verbs.problem import Problem, wants_inputs
 from .._verbs.solve import as_complex, estimate
 from .base import BaseStream, Rows
 from .checkpoint import StreamSizes, core_memory, name_stream
-from .overrides import read_overrides, to_core, usable_inputs
+from .gate import gate_limits, read_gate
+from .overrides import check_no_move, for_one_row, read_moments, read_overrides, to_core, usable_inputs
+
+# What each reading is like, where it is complex.
+LIKE = {"innovation": "mean", "innovation_cov": "cov"}
 
 
 @stored("stream", in_files=True)
 class Stream(BaseStream):
     """A Kalman filter in constant memory, which gives the numbers of `filter` however its rows are cut into blocks.
 
-    Feed it with `update` and `extend`. It pickles, and `save` writes a checkpoint from which it goes on bit for bit.
+    Feed it with `update` and `extend`, or steer it with `predict`, `correct` and `set`. The arrays that it hands out
+    are read-only copies. It pickles, and `save` writes a checkpoint from which it goes on bit for bit.
     One thread may use it at a time.
 
     Parameters
@@ -44,6 +49,8 @@ class Stream(BaseStream):
         Also estimate the state this many rows back, as `lagged`. The memory grows with it, and the time does not.
     gate : float, optional
         A probability, such as 0.999. A row outside the region that has it, given the earlier rows, counts as missing.
+    recover : int, optional
+        After so many rejections on end it doubts itself: it widens its covariance until the next row fits, and takes it.
     series : int, optional
         How many series it runs side by side. By default the model says, or else the first rows do.
     precision : {"auto", "fast", "careful"}
@@ -64,20 +71,19 @@ class Stream(BaseStream):
         series: int | None = None,
         precision: Precision = "auto",
         method: Merging | None = None,
+        recover: int | None = None,
     ) -> None:
         if not isinstance(model, Model):
             raise TypeError(f"a Stream takes a Model, not a {type(model).__name__}")
         if method is not None:
             raise TypeError("a Stream takes a method only for a SwitchingModel")
-        if gate is not None and not (isinstance(gate, float | np.floating) and 0 < gate < 1):
-            raise ValueError(f"gate must be a probability between 0 and 1, such as 0.999, not {gate!r}")
+        self._probability, self._recover = read_gate(gate, recover)
         check_choice("precision", precision, PRECISIONS)
         own = model._layout.series
         count = own if series is None else whole_number("series", series, 1)
         if own == 0 or own not in (None, 1, count):
             raise ValueError(f"the model is for {own} series, but the stream for {count or 'at least one'}")
         self._model, self._lag, self._precision = model, whole_number("lag", lag), precision
-        self._probability = None if gate is None else float(gate)
         self._columns = model._columns  # and those of the first table that it takes
         self._sizes = model.n_outputs, model._inputs
         self._doubts: set[int] = set()
@@ -90,15 +96,13 @@ class Stream(BaseStream):
         each = 2 * state_size(layout.states << is_complex) * (1 + self._lag)
         check_room(f"a stream of {count or 1} series with lag {self._lag}", (count or 1) * each)
         direct = not is_complex and not layout.undefined
-        self._open(coefficients, count or 1, count is not None, self._lag, self._precision, direct)
+        self._open(coefficients, count or 1, count is not None, self._lag, self._precision, self._recover or 0, direct)
         self._count, self._is_complex = count, is_complex
         self._fit_gate(layout.outputs << is_complex)
 
     def _fit_gate(self, cells: int) -> None:
         if self._probability is not None and (self._gate is None or len(self._gate) <= cells):
-            from scipy.special import chdtri
-
-            self._set_gate(chdtri(np.arange(cells + 1.0).clip(1), 1 - self._probability))
+            self._set_gate(gate_limits(self._probability, cells))
 
     def _describe_place(self, series: int, step: int) -> str:
         return f"step {step}" if self._count is None else f"series {series}, step {step}"
@@ -106,18 +110,23 @@ class Stream(BaseStream):
     def _doubt(self, series: int, step: int, kind: int, state: int) -> None:
         if kind not in self._doubts:  # once is enough, and the next rows tend to have the same
             self._doubts.add(kind)
-            warn_of_doubt(kind, self._describe_place(series, step), self._model, state >> self._is_complex)
+            warn_of_doubt(kind, self._describe_place(series, step), self._model, state, self._is_complex)
+
+    def _handed_out(self, name: str, result: Array) -> Any:
+        if self._is_complex:
+            is_gain = name == "gain"
+            result = result[..., ::2, ::2] + 1j * result[..., 1::2, ::2] if is_gain else as_complex(LIKE.get(name, name), result)
+        return read_only(result)[0 if self._count is None else slice(None)]
 
     def _per_series(self, name: str) -> Any:
-        result = self._summarise(name)
-        if result is not None and self._is_complex:
-            result = as_complex(name.removeprefix("lagged_"), result)
-        return result if result is None or self._count is not None else result[0]
-
-    def _prior(self, name: str) -> Array:
-        gap = np.full((self._count or 1, 1, 1), np.nan)
-        moments = getattr(forward.predict(self._model._prior_alone(), gap), name)[:, 0]
-        return np.array(moments[0] if self._count is None else moments)
+        result = self._read(name)
+        if result is None and name in ("loglike", "rejected"):
+            result = np.zeros(self._count or 1)
+        if result is None and name in ("mean", "cov"):
+            gap = np.full((self._count or 1, 1, 1), np.nan)
+            moments = getattr(forward.predict(self._model._prior_alone(), gap), name)[:, 0]
+            return read_only(np.array(moments[0] if self._count is None else moments))
+        return None if result is None else self._handed_out(name, result)
 
     @property
     def model(self) -> Any:
@@ -126,13 +135,13 @@ class Stream(BaseStream):
 
     @property
     def mean(self) -> Array:
-        """The filtered mean at the last row, shape (n,) or (N, n). Before any row, the prior's."""
-        return self._per_series("mean") if self.steps else self._prior("mean")
+        """The present mean, shape (n,) or (N, n): filtered after a row, and the prior's before any."""
+        return self._per_series("mean")
 
     @property
     def cov(self) -> Array:
         """Its covariance, shape (n, n) or (N, n, n)."""
-        return self._per_series("cov") if self.steps else self._prior("cov")
+        return self._per_series("cov")
 
     @property
     def loglike(self) -> float | Array:
@@ -144,13 +153,101 @@ class Stream(BaseStream):
     def rejected(self) -> int | Array:
         """How many rows the gate has turned away, for each series."""
         count = self._per_series("rejected")
-        return int(count) if self._count is None else count.astype(int)
+        return int(count) if self._count is None else read_only(count.astype(int))
+
+    @property
+    def innovation(self) -> Array | None:
+        """The last row less its prediction, shape (p,) or (N, p), even if it was rejected. None before any row."""
+        return self._per_series("innovation")
+
+    @property
+    def innovation_cov(self) -> Array | None:
+        """Its covariance, shape (p, p) or (N, p, p)."""
+        return self._per_series("innovation_cov")
+
+    @property
+    def gain(self) -> Array | None:
+        """What each cell of that innovation added to the mean, shape (n, p) or (N, n, p). Zero where it was not used."""
+        return self._per_series("gain")
 
     @property
     def lagged(self) -> Moments | None:
-        """The state `lag` rows before the last, given all rows so far. None until there is such a row."""
-        mean = self._per_series("lagged_mean")
-        return None if mean is None else Moments(mean, self._per_series("lagged_cov"))
+        """The state `lag` steps before the last, given all rows so far. None until there is such a step."""
+        moments = self._lagged()
+        return moments and Moments(*map(self._handed_out, ("mean", "cov"), moments))
+
+    def _holds_inputs(self, action: str) -> bool:
+        """Whether the last inputs serve, if none are given."""
+        is_moved = self._is_ready and "obs_input" not in self._model._layout.stacks
+        return self.steps > 0 and (action != "update" or is_moved)
+
+    def _check_timeless(self, time: Any) -> None:
+        if time is not None:
+            raise TypeError("time is for the stream of a ContinuousModel")
+
+    def _steer_in_python(self, action: str, row: Any, u: Any, time: Any, coefficients: dict[str, Any]) -> None:
+        self._check_timeless(time)
+        if action == "update" and self._is_ready:
+            check_no_move(coefficients, "predict() has made this row's: give it to predict()")
+        rows = self._read_step(row, u, coefficients, self._holds_inputs(action))
+        self._admit(rows._replace(action=action, is_empty=action == "predict"), self._take)
+
+    def set(self, mean: Any, cov: Any, *, time: Any = None) -> None:
+        """Replace the present moments, as for a constraint, a reset or a state from elsewhere.
+
+        Parameters
+        ----------
+        mean : array_like, shape (n,) or (N, n)
+        cov : array_like, shape (n, n) or (N, n, n)
+            A number is that multiple of the identity, and a vector is the diagonal.
+        time : number or date, optional
+            For a ContinuousModel: that of the moments. The default is the stream's.
+        """
+        if not self._set(mean, cov, time):
+            self._set_in_python(mean, cov, time)
+
+    def _set_in_python(self, mean: Any, cov: Any, time: Any) -> None:
+        self._check_timeless(time)
+        stacks = dict(zip(("mean", "cov"), read_moments(mean, cov, self._model.n_states, self._count), strict=True))
+        mean, cov = (self._for_core(name, stack) for name, stack in stacks.items())
+        self._extend("set", None, None, None, {}, mean, cov)
+
+    def _for_core(self, name: str, stack: Array) -> Array:
+        if stack.dtype.kind == "c" and not self._is_complex:
+            raise ValueError(f"the stream is of real numbers, so its {name} cannot be complex")
+        return real_stack(name, stack) if self._is_complex else np.ascontiguousarray(stack, float)
+
+    def distances(self, rows: Any, u: Any = None, **coefficients: Any) -> Array:
+        """Measure how far candidate rows lie from what the present state expects. The stream does not change.
+
+        Parameters
+        ----------
+        rows : array_like, shape (M, p), or (M,) for one output
+            A missing cell adds nothing, and nor does one that would only settle a flat state.
+        u, **coefficients
+            As for `correct`.
+
+        Returns
+        -------
+        ndarray, shape (M,) or (N, M)
+            The squared Mahalanobis distances, which are chi-squared under the model.
+        """
+        check_no_move(coefficients, "distances are from the present state: call predict() first")
+        own, cells = self._read_own(coefficients)
+        given = as_numbers("rows", rows)
+        if given.shape[1:] != (cells,) and not (given.ndim == 1 and (cells == 1 or not given.size)):
+            raise ValueError(f"rows has shape {given.shape}, but it must be (M, {cells})")
+        given, series, inputs = given.reshape(1, -1, cells), self._count or 1, None
+        probe = Data(np.zeros((1, 1, cells)))
+        self._check_defined(probe, own, max(0, self.steps - 1), leads=False)
+        if (u is not None or not self.steps) and wants_inputs(self._sizes[1], u):
+            inputs = np.broadcast_to(self._read_row("u", u, self._sizes[1]).cells, (series, 1, self._sizes[1]))
+            inputs = self._for_core("u", usable_inputs(self._model._layout, inputs, probe.cells, self.steps, {}))
+        own = {name: for_one_row(name, array) for name, array in own.items()}
+        core = to_core(self._model._layout, own, probe.cells, self.steps, series, self._is_complex) if own else None
+        given = real_cells(given) if self._is_complex else self._for_core("rows", given)
+        found = self._distances(given[0], inputs, core) / (1 + self._is_complex)
+        return found[0] if self._count is None else found
 
     def _read_own(self, coefficients: dict[str, Any]) -> tuple[dict[str, Array], int]:
         return read_overrides(self._model._layout, coefficients)
@@ -158,14 +255,15 @@ class Stream(BaseStream):
     def _has_equal_steps(self, own: dict[str, Array]) -> bool:
         return has_equal_steps(self._model._layout.lengths.keys() | own.keys())
 
-    def _check_defined(self, data: Data, own: dict[str, Array]) -> None:
-        layout, first, steps = self._model._layout, self.steps, data.steps
+    def _check_defined(self, data: Data, own: dict[str, Array], first: int, leads: bool) -> None:
+        """Of rows from step `first` on. With `leads`, a move leads into that step."""
+        layout, steps = self._model._layout, data.steps
         for entries in (entries for entries in layout.undefined if entries.coefficient not in own):
             lead = entries.coefficient in STATE_SIDE
             used = (
                 entries.mask
                 if entries.mask.shape[1] == 1
-                else entries.mask[:, max(0, first - lead) : first + steps - lead]
+                else entries.mask[:, max(0, first - (lead and leads)) : first + steps - lead]
             )
             if not lead and data.cells.shape[2] == layout.outputs:
                 used = used & ~np.isnan(data.padded()[:, : None if entries.mask.shape[1] == 1 else used.shape[1]])
@@ -173,18 +271,20 @@ class Stream(BaseStream):
                 raise ValueError(f"{entries.argument} is NaN or infinite where the rows from step {first} on use it")
 
     def _take(self, given: Rows, report: bool = False) -> dict[str, Array]:
-        data, inputs, own = given
-        self._check_defined(data, own)
+        data, inputs, own, action, is_empty = given
+        leads = action == "predict" or (action == "update" and not self._is_ready)
+        first = max(self.steps, action == "predict") if leads else max(0, self.steps - 1)
+        self._check_defined(data, own, first, leads)
         layout, rows = self._model._layout, data.padded()
         arrays = [rows, *own.values(), *([] if inputs is None else [inputs.cells])]
         is_complex = self._is_complex or any(array.dtype.kind == "c" for array in arrays)
         if self.steps and is_complex != self._is_complex:
             raise ValueError("the stream began with real numbers, so it cannot take complex ones")
         series, n = data.count or 1, layout.states << is_complex
-        coefficients = to_core(layout, own, rows, self.steps, series, is_complex) if own else None
+        coefficients = to_core(layout, own, rows, first, series, is_complex) if own else None
         u = None
         if inputs is not None:
-            u = usable_inputs(layout, inputs.padded(), rows, self.steps, own)
+            u = usable_inputs(layout, inputs.padded(), rows, first, own)
             u = real_vectors(u) if is_complex else np.array(u, float, order="C")
         out: dict[str, Array] = {}
         if report:
@@ -195,7 +295,7 @@ class Stream(BaseStream):
             self._reopen(data.count, is_complex)
         try:
             self._fit_gate(rows.shape[2] << is_complex)
-            self._extend(real_cells(rows) if is_complex else rows, u, coefficients, out)
+            self._extend(action, None if is_empty else real_cells(rows) if is_complex else rows, u, coefficients, out)
         except BaseException:
             if before != (self._count, self._is_complex):
                 self._reopen(*before)
@@ -220,8 +320,11 @@ class Stream(BaseStream):
             The filtered states (..., T, n), with the block's own share of the log-likelihood. Its `rejected` (..., T)
             marks the rows that the gate turned away.
         """
+        return self._estimate_block(self._read_block(block, u, **coefficients), cov)
+
+    def _estimate_block(self, rows: Rows, cov: Covariances) -> Estimate:
         check_choice("cov", cov, COV_CHOICES)
-        before, rows = self.loglike, self._read_block(block, u, **coefficients)
+        before = self.loglike
         out = self._admit(rows, partial(self._take, report=True))
         out = {name: as_complex(name, part) if self._is_complex else part for name, part in out.items()}
         out = {name: part[0] if self._count is None else part for name, part in out.items()}
@@ -274,6 +377,7 @@ class Stream(BaseStream):
             "model": self.model,
             "lag": self._lag,
             "gate": self._probability,
+            "recover": self._recover,
             "series": self._count if self.steps or self._count_is_given else None,
             "precision": self._precision,
             "complex": self._is_complex,
@@ -286,11 +390,12 @@ class Stream(BaseStream):
         """The arrays are checked before the stream takes any memory."""
         sizes = sizes_for(cls._linear(model), fields["series"], fields["complex"], whole_number("lag", fields["lag"]))
         memory = core_memory(fields, sizes, fields["gate"] is not None)
-        stream = cls(model, fields["lag"], fields["gate"], series=fields["series"], precision=fields["precision"])
+        options = {name: fields[name] for name in ("series", "precision")}
+        stream = cls(model, fields["lag"], fields["gate"], recover=fields.get("recover"), **options)
         if fields["complex"] and not stream._is_complex:
             stream._reopen(stream._count, True)
         stream._columns = as_columns(**fields["columns"])
-        stream._restore(memory)
+        stream._restore(memory, fields.get("after") == "predict")
         return stream
 
     @staticmethod

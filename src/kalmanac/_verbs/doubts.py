@@ -19,8 +19,16 @@ REASONS = (
     "is not invertible. Segments, Dask's chunks and the information form rest on that filter, so they may have fewer "
     "than six correct digits. The default verbs and a Stream have no such limit",
 )
+LOCKED_OUT = (
+    "by {place} the gate has rejected {run} rows on end, which the model makes absurd: the filter has lost what it "
+    "follows, and its estimates only coast. Pass recover= to let it find its way back, or give the model more noise"
+)
 
 
-def warn_of_doubt(kind: int, place: str, model: Model, state: int) -> None:
+def warn_of_doubt(kind: int, place: str, model: Model, state: int, is_complex: bool = False) -> None:
+    if kind > len(REASONS):
+        warn(LOCKED_OUT.format(place=place, run=state), AccuracyWarning)
+        return
+    state >>= is_complex
     name = str(state) if model.states is None else repr(model.states[state])
     warn(REASONS[kind - 1].format(state=name, place=place), AccuracyWarning)

@@ -172,7 +172,7 @@ class Problem:
             run_shared(job, count, threads_for(threads, cells, self.n, self.p))
         if job.doubts:
             series, step, kind, state = min(job.doubts)
-            warn_of_doubt(kind, self.describe_place(series, step), self.model, state >> self.is_complex)
+            warn_of_doubt(kind, self.describe_place(series, step), self.model, state, self.is_complex)
 
     def unbatched(self, result: Array) -> Array:
         """Without the series axis, if nothing that was given had one."""

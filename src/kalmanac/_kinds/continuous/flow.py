@@ -1,6 +1,4 @@
-"""The transition and the noise of dx = A x dt + dw over steps of any length. The core sums two series found here."""
-
-import math
+"""The transition and the noise of dx = A x dt + dw over steps of any length."""
 
 import numpy as np
 
@@ -9,8 +7,10 @@ from ..._core._native import FlowCore
 from ..._memory import allocate
 from ..._model.circular import complex_covariances, real_matrices
 
-# The longest step that is summed directly, in units of 1 / rate, and the terms that rounding then leaves a part to.
-REACH, TERMS = 0.25, 13
+
+def rate_of(drift: Array) -> float:
+    """The least norm that the drift has in any units of the states."""
+    return float(np.abs(np.linalg.eigvals(np.abs(drift))).max())
 
 
 class Flow(FlowCore):
@@ -18,20 +18,8 @@ class Flow(FlowCore):
         self.is_complex = np.iscomplexobj(drift) or np.iscomplexobj(intensity)
         if self.is_complex:
             drift, intensity = real_matrices(drift), real_matrices(intensity) / 2
-        self.size = n = len(drift)
-        # The least norm that the drift has in any units of the states.
-        rate = float(np.abs(np.linalg.eigvals(np.abs(drift))).max())
-        A = drift / (rate or 1)
-        powers, spreads = [A], [intensity / (rate or 1)]
-        # An entry's first term may be as late as the (2 n - 1)th.
-        for j in range(2, TERMS + 2 * n):
-            half = A @ spreads[-1] / j
-            power, spread = A @ powers[-1] / j, half + half.T
-            if not (power.any() or spread.any()):
-                break
-            powers.append(power)
-            spreads.append(spread)
-        self._open(np.array(powers), np.array(spreads), rate or 1, REACH if rate else math.inf)
+        self.size, self.rate = len(drift), rate_of(drift)
+        self._open(np.ascontiguousarray(drift, float), np.ascontiguousarray(intensity, float), self.rate)
 
     def over(self, lengths: Array) -> tuple[Array, Array]:
         """Φ and W, each (..., n, n). Where all steps are alike, they are views of one."""

@@ -17,7 +17,7 @@ from ..._stored import stored
 from ..._verbs.estimate import Estimate
 from ..._verbs.kinds import Kind
 from .flow import Flow
-from .times import seconds_in
+from ..._data.times import seconds_in
 
 COEFFICIENTS = ("observation", "process_cov", "obs_cov", "cross_cov", "state_offset", "obs_offset")
 # Rounding can put an eigenvalue this far left of the imaginary axis, beside the largest.

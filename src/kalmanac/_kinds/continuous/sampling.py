@@ -10,7 +10,7 @@ from ..._model.prior import Gaussian
 from ..._verbs.options import OBSERVED, Observe
 from .flow import Flow
 from .model import ContinuousModel
-from .times import read_series_times, seconds_in, step_lengths
+from ..._data.times import read_series_times, seconds_in, step_lengths
 
 
 def _with_outputs(model: ContinuousModel, lengths: Array) -> tuple[Array, Array, Array]:

@@ -4,17 +4,20 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..._arrays import Array
+from ..._arrays import Array, read_only
 from ..._data.data import read_data
 from ..._model.model import Model
 from ..._stored import stored
+from ..._streams.overrides import check_no_move
 from ..._streams.stream import Stream
 from ..._verbs.estimate import Estimate
 from ..._verbs.kinds import serves
 from ..._verbs.options import Covariances, Target
 from .model import ContinuousModel
-from .times import join_times, read_times, seconds_in, step_lengths
+from ..._data.times import join_times, read_times, seconds_in, step_lengths
 from .verbs import as_index, rows_of
+
+MOVES_BY_TIME = "a ContinuousModel's moves follow from the times"
 
 
 @serves(Stream, ContinuousModel)
@@ -25,7 +28,7 @@ class ContinuousStream(Stream):
     def __init__(self, model: ContinuousModel, lag: int = 0, gate: float | None = None, **options: Any) -> None:
         super().__init__(model._resting, lag, gate, **options)
         self._continuous, self._seconds = model, seconds_in(model.unit)
-        self._time: Any = None  # a float, or an array of shape () or (N,)
+        self._set_flow(model._flow)
 
     @property
     def model(self) -> ContinuousModel:
@@ -35,33 +38,40 @@ class ContinuousStream(Stream):
     @property
     def time(self) -> Any:
         """That of the last row, or None."""
-        return self._time[()] if isinstance(self._time, np.ndarray) else self._time
+        return read_only(self._time)[()] if isinstance(self._time, np.ndarray) else self._time
 
     def _lengths(self, times: Array) -> Array:
         """Of the steps into these times (..., T)."""
         before = times[..., :1] if self._time is None else np.asarray(self._time)[..., None]
         return step_lengths(join_times(before, times), self._seconds)
 
-    def update(self, row: Any, u: Any = None, *, time: Any = None, **coefficients: Any) -> None:
-        """Take one row. If it is refused, the stream stays as it was.
+    def _into(self, times: Array) -> tuple[str, dict[str, Array]]:
+        """The core's action for rows at these times (..., T), and the moves that lead to them."""
+        lengths = self._lengths(times)
+        action = "predict" if lengths[..., :1].any() else "correct" if self._time is None and self.steps else "update"
+        return action, self._continuous._moves(lengths)
 
-        Parameters
-        ----------
-        row : array_like, shape (p,) or (N, p)
-        time : number or date, or one for each series
-            Not before the last row's.
-        **coefficients
-            `observation`, `obs_cov` or `obs_offset`, for this row alone.
-        """
-        if isinstance(time, float) and isinstance(self._time, float) and self._time <= time < np.inf:
-            lengths = np.array(time - self._time)
-        elif time is None:
-            raise ValueError("a stream of a ContinuousModel needs each row's time: update(row, time=t)")
-        else:
-            given = read_times(time, "time")
-            lengths, time = self._lengths(given[..., None])[..., 0], time if isinstance(time, float) else given.copy()
-        super().update(row, u, **self._continuous._moves(lengths), **coefficients)
-        self._time = time
+    def _steer_in_python(self, action: str, row: Any, u: Any, time: Any, coefficients: dict[str, Any]) -> None:
+        check_no_move(coefficients, MOVES_BY_TIME)
+        if action == "correct":
+            super()._steer_in_python(action, row, u, time, coefficients)
+            return
+        if time is None:
+            example = "predict(time=t)" if action == "predict" else "update(row, time=t)"
+            raise ValueError(f"a stream of a ContinuousModel needs each row's time: {example}")
+        given = read_times(time, "time")
+        first, moves = self._into(given[..., None])
+        rows = self._read_step(row, u, coefficients | {name: np.squeeze(stack, given.ndim + (np.ndim(self._time) > given.ndim)) for name, stack in moves.items()})
+        is_empty = action == "predict"
+        self._admit(rows._replace(action="update" if is_empty and first == "correct" else first, is_empty=is_empty), self._take)
+        self._time = given.copy()
+
+    def _set_in_python(self, mean: Any, cov: Any, time: Any) -> None:
+        given = self._time if time is None else read_times(time, "time").copy()
+        if np.shape(given) not in ((), (self._count,)):
+            raise ValueError(f"time has shape {np.shape(given)}, but it must be one time, or one for each series")
+        super()._set_in_python(mean, cov, None)
+        self._time = given
 
     def extend(
         self, block: Any, u: Any = None, *, cov: Covariances = "full", times: Any = None, **coefficients: Any
@@ -85,7 +95,9 @@ class ContinuousStream(Stream):
         given = np.atleast_1d(read_times(times))
         if given.shape[-1] == 1 and read_data(block, self._model.n_outputs, "block").steps != 1:
             raise ValueError("times has one time, but the block has another number of rows")
-        result = super().extend(block, u, cov=cov, **self._continuous._moves(self._lengths(given)), **coefficients)
+        check_no_move(coefficients, MOVES_BY_TIME)
+        action, moves = self._into(given)
+        result = self._estimate_block(self._read_block(block, u, **moves, **coefficients)._replace(action=action), cov)
         self._time = given[..., -1].copy() if given.size else self._time
         return result
 

@@ -20,7 +20,7 @@ from ..._verbs.smoothing import fixed_point
 from ..through_model import VERBS_OF_DATA
 from .model import ContinuousModel
 from .sampling import discretize
-from .times import join_times, read_series_times, read_times
+from ..._data.times import join_times, read_series_times, read_times
 
 
 def as_index(times: Any) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array, check_choice, whole_number
+from ..._arrays import Array, check_choice, read_only, whole_number
 from ..._core._native import PRECISIONS, Recursion
 from ..._memory import allocate
 from ..._stored import stored
@@ -13,6 +13,7 @@ from ..._streams.base import BaseStream, Rows
 from ..._streams.checkpoint import Shapes, split
 from ..._streams.recursion import RecursionStream, steps_covered
 from ..._streams.stream import Stream
+from ..._verbs.estimate import Moments
 from ..._verbs.kinds import serves
 from ..._verbs.options import Covariances, Merging, Precision, Target
 from ..._verbs.origin import Origin
@@ -27,7 +28,7 @@ class SwitchingStream(RecursionStream, Stream):
     """What `Stream` makes of a `SwitchingModel`: the numbers of `filter` for one series, with no lag and no gate."""
 
     _is_complex = False
-    _read_own = BaseStream._read_own
+    _read_own, _steer_in_python = BaseStream._read_own, BaseStream._steer_in_python
 
     def __init__(
         self,
@@ -38,8 +39,9 @@ class SwitchingStream(RecursionStream, Stream):
         series: None = None,
         precision: Precision = "auto",
         method: Merging | None = None,
+        recover: None = None,
     ) -> None:
-        for name, given in {"a lag": lag or None, "a gate": gate, "a series axis": series}.items():
+        for name, given in {"a lag": lag or None, "a gate": gate or recover, "a series axis": series}.items():
             if given is not None:
                 raise TypeError(f"a Stream cannot run a SwitchingModel with {name}")
         check_choice("precision", precision, PRECISIONS)
@@ -51,15 +53,29 @@ class SwitchingStream(RecursionStream, Stream):
         self._switching._plan(recursion, self._method, steps_covered(self._switching._regimes))
 
     def _per_series(self, name: str) -> Any:
+        if name in ("innovation", "innovation_cov", "gain"):
+            return None  # each regime has its own
+        if name == "rejected" or (name == "loglike" and not self.steps):
+            return 0
         if not self.steps:
-            return None if name.startswith("lagged") else 0
+            inputs = np.zeros((1, self._sizes[1])) if self._sizes[1] else None
+            return read_only(getattr(self.forecast(1, u=inputs, of="state"), name)[0])
         n = self._model.n_states
         shapes: Shapes = {"loglike": (), "regimes": self._switching.initial.shape, "mean": (n,), "cov": (n, n)}
-        return (split(self._recursion._report(), shapes) | {"rejected": 0})[name.removeprefix("lagged_")]
+        return split(read_only(self._recursion._report()), shapes)[name]
 
-    def _prior(self, name: str) -> Array:
-        inputs = np.zeros((1, self._sizes[1])) if self._sizes[1] else None
-        return getattr(self.forecast(1, u=inputs, of="state"), name)[0]
+    @property
+    def lagged(self) -> Moments | None:
+        """The present moments, as it has no lag. None before any row."""
+        return Moments(self.mean, self.cov) if self.steps else None
+
+    def set(self, mean: Any, cov: Any, *, time: Any = None) -> None:
+        """Not for regimes."""
+        raise TypeError("this stream only takes rows, so it has no set")
+
+    def distances(self, rows: Any, u: Any = None, **coefficients: Any) -> Array:
+        """Not for regimes."""
+        raise TypeError("this stream only takes rows, so it has no distances")
 
     @property
     def model(self) -> SwitchingModel:
@@ -69,7 +85,7 @@ class SwitchingStream(RecursionStream, Stream):
     @property
     def regimes(self) -> Array:
         """The probability of each regime at the last row, shape (K,)."""
-        return self._per_series("regimes") if self.steps else self._prior("regimes")
+        return self._per_series("regimes")
 
     def _estimate(self, recursion: Recursion, verb: str, rows: Rows, of: Target, cov: Covariances) -> MixtureEstimate:
         data, inputs = rows.data, self._core_inputs(rows)

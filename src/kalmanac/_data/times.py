@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array, as_numbers, first_true, subscript
-from ..._data.dates import as_dates
+from .._arrays import Array, as_numbers, first_true, subscript
+from .dates import as_dates
 
 UNITS = {"W": 7 * 86400, "D": 86400, "h": 3600, "min": 60, "m": 60, "s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 UNITS |= {"week": UNITS["W"], "day": 86400, "hour": 3600, "minute": 60, "second": 1, "year": 365.25 * 86400}
@@ -36,7 +36,7 @@ def _naive(moment: Any) -> Any:
     return np.timedelta64(moment) if isinstance(moment, datetime.timedelta) else np.datetime64(moment)
 
 
-def read_times(times: Any, name: str = "times") -> Array:
+def as_times(times: Any, name: str) -> Array:
     """As floats, integers, datetime64 or timedelta64. Dates with a zone are taken in UTC."""
     pandas = sys.modules.get("pandas")
     if pandas is not None and isinstance(times, pandas.Index | pandas.Series):
@@ -56,6 +56,11 @@ def read_times(times: Any, name: str = "times") -> Array:
         array = array.astype(float if array.dtype.kind == "f" else np.int64, copy=False)
     elif np.datetime_data(array.dtype)[0] in ("Y", "M") and array.dtype.kind == "M":
         array = array.astype("M8[D]")
+    return array
+
+
+def read_times(times: Any, name: str = "times") -> Array:
+    array = as_times(times, name)
     if not np.isfinite(array).all():
         place = first_true(~np.isfinite(array))
         raise ValueError(f"{name}{subscript(place)} is {array[place]}: times must be finite")
