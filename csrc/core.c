@@ -42,8 +42,10 @@ static ka_status run_with(const ka_job *job, const ka_extras *extras, int64_t be
 static ka_status run(const ka_job *job, int64_t begin, int64_t end) { return run_with(job, NULL, begin, end); }
 
 const ka_whole_core KA_CORE = {
-    {KA_QUOTE(KA_ISA), run, stream_open, stream_extend, stream_update, stream_summary, stream_state, stream_save,
-     stream_restore, stream_close, stream_read, stream_distances, bank_open, bank_take, bank_size, bank_read, bank_distances, bank_remove, bank_find_stale, bank_save, bank_restore, bank_close},
+    {KA_QUOTE(KA_ISA), run,         stream_open,    stream_extend, stream_update,  stream_summary,
+     stream_state,     stream_save, stream_restore, stream_close,  stream_read,    stream_distances,
+     bank_open,        bank_take,   bank_size,      bank_read,     bank_distances, bank_remove,
+     bank_find_stale,  bank_save,   bank_restore,   bank_close},
     run_with,
     recursion_open,
     recursion_take,

@@ -14,14 +14,17 @@ typedef struct {
     ka_model own;
 } single_row;
 
-static ka_status describe(ka_bank *b, single_row *row, const ka_model *own, const double *cells, entrance how, double elapsed)
+static ka_status describe(ka_bank *b, single_row *row, const ka_model *own, const double *cells, entrance how,
+                          double elapsed)
 {
     idx n = b->model.states, size = sizeof(double);
     bool flows = b->options.continuous && how == MOVES;
     if (flows && elapsed == 0) how = JOINS, flows = false;
-    ka_action action = how == MOVES ? KA_MOVE : how == REPLACES ? KA_SET : how == STARTS ? KA_UPDATE : KA_CORRECT;
+    ka_action action = how == MOVES ? KA_MOVE : how == REPLACES ? KA_SET : KA_CORRECT;
     row->own = own ? *own : (ka_model){.outputs = b->model.outputs};
-    row->rows = (ka_rows){{(const char *)cells, 0, row->own.outputs * size, size, 0, 1}, own || flows ? &row->own : NULL, .action = action};
+    row->rows = (ka_rows){{(const char *)cells, 0, row->own.outputs * size, size, 0, 1},
+                          own || flows ? &row->own : NULL,
+                          .action = action};
     if (!flows) return (ka_status){KA_OK};
     double *transition = b->moves, *cov = transition + n * n, *offset = cov + n * n;
     row->own.transition = (ka_array){transition}, row->own.process_cov = (ka_array){cov};
@@ -132,7 +135,9 @@ static bool try_opening(const ka_bank *b, const ka_events *events, const visit *
     idx p = b->model.outputs;
     bool may_recover = b->options.recover > 0 && own->run >= b->options.recover;
     if (own->form > FRESH && own->form != OPENING) return false;
-    if (own->rows == b->opening_rows || events->coefficients || v->how == REPLACES || may_recover) return false;
+    if (own->rows == b->opening_rows || events->coefficients || events->process_var.data || v->how == REPLACES ||
+        may_recover)
+        return false;
     double *kept = own->numbers + own->rows++ * (1 + p);
     *kept = v->how == MOVES ? v->elapsed : NAN;
     copy_exactly(p, kept + 1, record_of(s->machine, s->now, 0).cells);
@@ -151,12 +156,16 @@ static bool report_event(const ka_events *events, idx event, ka_stream *s, idx p
     idx wide = s->machine->shape.p;
     EACH (j, expected ? p : 0) {
         if (events->innovation) events->innovation[event * p + j] = r.given[j] - expected[j];
-        if (events->innovation_cov) copy_exactly(p, events->innovation_cov + (event * p + j) * p, expected + wide + j * wide);
+        if (events->innovation_cov)
+            copy_exactly(p, events->innovation_cov + (event * p + j) * p, expected + wide + j * wide);
     }
     return expected;
 }
 
-static ka_array item_of(ka_array stack, idx item) { return (ka_array){stack.data ? stack.data + item * stack.per_series : NULL}; }
+static ka_array item_of(ka_array stack, idx item)
+{
+    return (ka_array){stack.data ? stack.data + item * stack.per_series : NULL};
+}
 
 ka_status take_alone(ka_bank *b, const ka_events *events, const visit *v)
 {
@@ -164,11 +173,19 @@ ka_status take_alone(ka_bank *b, const ka_events *events, const visit *v)
     slot *own = v->slot;
     idx i = v->event, n = b->model.states, p = cells_of(b, events->coefficients);
     ka_model brought = events->coefficients ? model_of_item(events->coefficients, i) : b->model;
+    bool brings = events->coefficients || events->process_var.data;
+    if (events->process_var.data) {
+        const double *variances = item_of(events->process_var, i).data;
+        if (!events->coefficients) brought = (ka_model){.outputs = p};
+        EACH (k, n * n) b->moves[k] = k % (n + 1) ? 0 : variances[k / n];
+        brought.process_cov = (ka_array){b->moves};
+    }
     standing at;
     const double *summary;
     single_row row;
     if (!stand(b, own, &at, &summary)) return no_memory;
-    ka_status status = describe(b, &row, events->coefficients ? &brought : NULL, events->rows ? events->rows + i * p : NULL, v->how, v->elapsed);
+    ka_status status =
+        describe(b, &row, brings ? &brought : NULL, events->rows ? events->rows + i * p : NULL, v->how, v->elapsed);
     if (status.code != KA_OK) return status;
     ka_rows *rows = &row.rows;
     rows->data.inputs = item_of(events->inputs, i), rows->gate = events->gate, rows->recover = b->options.recover;

@@ -40,7 +40,7 @@ static void open_lanes(ka_bank *b)
     idx n = model->states, size = lane_moments_size(n) + model->inputs;
     b->moments = take_vectors(&b->arena, size);
     b->work = take_vectors(&b->arena, size + (b->options.continuous ? flow_work_size(&b->flow) : 0));
-    if (!begin_lanes(b, NULL) || model->prior_flat.data || !(b->prior = take_doubles(&b->arena, size))) return;
+    if (!begin_lanes(b, NULL, NULL) || model->prior_flat.data || !(b->prior = take_doubles(&b->arena, size))) return;
     read_moments(&b->lanes, &model->prior_mean, &model->prior_cov, NULL, lane_moments_at(b->moments, n));
     EACH (i, size) b->prior[i] = LANE(b->moments[i], 0);
 }
@@ -58,7 +58,7 @@ ka_bank *bank_open(const ka_model *model, const ka_bank_options *options)
         b->opening_rows = least(MOST_OPENING_ROWS, b->words / (1 + model->outputs));
     store_open(&b->store, b->words);
     b->solo = (solo){b->model, {1, 0, options->precision, options->gemm}};
-    b->moves = take_doubles(&b->arena, options->continuous ? n * (2 * n + 1) : 0);
+    b->moves = take_doubles(&b->arena, n * (2 * n + 1));
     if (n <= MOST_LANE_STATES) open_lanes(b);
     if (!b->arena.failed) return b;
     bank_close(b);
@@ -86,7 +86,10 @@ static ka_status read_slot(ka_bank *b, const slot *own, const ka_holdings *out, 
     const double *summary;
     if (out->keys) out->keys[i] = b->store.has_text ? own->key.text->length : own->key.number;
     if (out->texts) out->texts[i] = b->store.has_text ? own->key.text->bytes : NULL;
-    if (out->times) ((instant *)out->times)[i] = own->has_time ? own->time : b->tick != 0 ? (instant){.ticks = INT64_MIN} : (instant){NAN};
+    if (out->times)
+        ((instant *)out->times)[i] = own->has_time  ? own->time
+                                     : b->tick != 0 ? (instant){.ticks = INT64_MIN}
+                                                    : (instant){NAN};
     if (own->form == LEAN) {
         if (out->mean) copy_exactly(n, out->mean + i * n, own->numbers);
         EACH (j, out->cov ? n : 0)
@@ -173,7 +176,7 @@ ka_status bank_distances(ka_bank *b, const ka_keys *keys, ka_array inputs, const
     candidates rows;
     solo trials = {b->solo.model, b->solo.options, true};
     idx infinite = candidates_open(&rows, &a, c->rows, c->count, cells_of(b, c->coefficients));
-    bool lanes = begin_lanes(b, c->coefficients);
+    bool lanes = begin_lanes(b, c->coefficients, NULL);
     ka_status status = {a.failed ? KA_NO_MEMORY : infinite >= 0 ? KA_INFINITE_DATA : KA_OK, 0, infinite};
     for (idx first = 0; first < count_of(b, keys) && status.code == KA_OK; first += LANES)
         status = measure_tile(b, keys, first, inputs, c, lanes ? &rows : NULL, &trials);
@@ -202,7 +205,7 @@ ka_status bank_remove(ka_bank *b, const ka_keys *keys)
         }
     }
     free(places);
-    if (marked == count) store_fit(s, 0);
+    if (marked == count) store_shrink(s);
     return (ka_status){marked < count ? KA_UNKNOWN_KEY : KA_OK, marked};
 }
 

@@ -43,7 +43,7 @@ struct ka_bank {
     double *moves; /* one event's transition, process_cov and state_offset */
     pile spare;    /* a record, and its summary */
 
-    /* To undo a call: each slot as it was, after its place; the hard states that it made, and that it replaced. */
+    /* To undo a call: each slot as it was, after its address; the hard states that it made, and that it replaced. */
     pile undo, made, replaced;
 };
 
@@ -54,6 +54,18 @@ typedef struct {
     double elapsed;
     entrance how;
 } visit;
+
+/* A chunk's length must fit a slot's `pending`. */
+enum { CHUNK = 128 };
+
+/* Visits of different keys, in the order of their events. */
+typedef struct {
+    idx count;
+    idx events[CHUNK];
+    slot *slots[CHUNK];
+    double elapsed[CHUNK];
+    uint8_t hows[CHUNK];
+} round_of_visits;
 
 ka_bank *bank_open(const ka_model *model, const ka_bank_options *options);
 ka_status bank_take(ka_bank *b, const ka_events *events);
@@ -75,9 +87,9 @@ INLINE void *pile_push(pile *p, idx bytes)
 }
 
 /* Have the lanes read a call's coefficients. Returns whether they can. */
-bool begin_lanes(ka_bank *b, const ka_model *own);
-/* Take up to LANES visits of different keys. Returns those that it took, as bits. */
-int take_in_lanes(ka_bank *b, const ka_events *events, const visit *visits, idx count);
+bool begin_lanes(ka_bank *b, const ka_model *own, const ka_array *process_var);
+/* Take the LANES visits from `first` on, where spare lanes repeat the last. Returns those that it took, as bits. */
+int take_in_lanes(ka_bank *b, const ka_events *events, const round_of_visits *visits, idx first);
 /* From a mean (n) and covariance (n, n), with the `range` that led to them or else a new one. */
 void make_lean(const ka_bank *b, slot *own, const double *mean, const double *cov, const fast_state *range);
 /* KA_SET or KA_ADD. Returns false if the moments are not valid. */
@@ -99,14 +111,17 @@ INLINE hard_state *hard_of(const slot *own)
     return state;
 }
 
-INLINE idx count_of(const ka_bank *b, const ka_keys *keys) { return is_named(keys) || keys->places ? keys->count : b->store.count; }
+INLINE idx count_of(const ka_bank *b, const ka_keys *keys)
+{
+    return is_named(keys) || keys->places ? keys->count : b->store.count;
+}
 INLINE idx cells_of(const ka_bank *b, const ka_model *own) { return own ? own->outputs : b->model.outputs; }
 
-/* One of the given times, as the bank has them. */
-INLINE instant instant_of(const ka_bank *b, ka_times times, idx i)
+/* One of the given times, for a bank with this tick. */
+INLINE instant instant_of(ka_times times, double tick, idx i)
 {
     instant own = ((const instant *)times.data)[i * times.per_event];
-    return times.tick != 0 && b->tick == 0 ? (instant){(double)own.ticks * times.tick} : own;
+    return times.tick != 0 && tick == 0 ? (instant){(double)own.ticks * times.tick} : own;
 }
 
 #endif

@@ -22,18 +22,22 @@ typedef struct {
 
 static idx section_of(const slot *own)
 {
-    return own->form == LEAN ? LEAN_SECTION : own->form == OPENING ? OPENING_SECTION : PLAIN_SECTION + hard_of(own)->shape.own;
+    return own->form == LEAN      ? LEAN_SECTION
+           : own->form == OPENING ? OPENING_SECTION
+                                  : PLAIN_SECTION + hard_of(own)->shape.own;
 }
 
 static record_shape shape_in(const ka_bank *b, const header *h, idx section)
 {
-    return (record_shape){b->model.states, b->model.inputs, section == OWN_SECTION ? h->own_cells : b->model.outputs, section == OWN_SECTION};
+    return (record_shape){b->model.states, b->model.inputs, section == OWN_SECTION ? h->own_cells : b->model.outputs,
+                          section == OWN_SECTION};
 }
 
 static idx words_in(const ka_bank *b, const header *h, idx section)
 {
     if (section == LEAN_SECTION) return lane_moments_size(b->model.states) + b->model.inputs;
-    return section == OPENING_SECTION ? 1 + MOST_OPENING_ROWS * (1 + b->model.outputs) : record_size(shape_in(b, h, section));
+    return section == OPENING_SECTION ? 1 + MOST_OPENING_ROWS * (1 + b->model.outputs)
+                                      : record_size(shape_in(b, h, section));
 }
 
 /* Where each section starts, and then the text. Returns the size of the whole. */
@@ -120,7 +124,9 @@ static ka_code read_hard(ka_bank *b, slot *own, const double *saved, record_shap
 static bool is_valid(const ka_bank *b, const header *h, idx size)
 {
     idx total = 0, at[SECTIONS + 1];
-    if (h->own_cells < b->model.outputs || (h->own_cells > b->model.outputs && (double)h->own_cells > sqrt((double)size))) return false;
+    if (h->own_cells < b->model.outputs ||
+        (h->own_cells > b->model.outputs && (double)h->own_cells > sqrt((double)size)))
+        return false;
     EACH (section, SECTIONS) {
         if (h->in_section[section] < 0 || h->in_section[section] > size / words_in(b, h, section)) return false;
         total += h->in_section[section];
@@ -135,26 +141,30 @@ ka_status bank_restore(ka_bank *b, const void *saved, int64_t size)
     const header *h = saved;
     key_store *s = &b->store;
     if (s->count || size < (idx)(sizeof *h / 8) || !is_valid(b, h, size)) return bad;
-    if (!store_fit(s, h->count)) return (ka_status){KA_NO_MEMORY};
+    if (!store_settle(s, h->count) || !store_grow(s, h->count)) return (ka_status){KA_NO_MEMORY};
     idx at[SECTIONS + 1], taken[SECTIONS] = {0}, text_at = 0;
     lay_out(b, h, at);
     b->has_clock = h->has_clock, b->tick = h->tick;
     EACH (place, h->count) {
         const heading *head = (const heading *)(h + 1) + place;
-        if (!h->has_text && place + 16 < h->count) PREFETCH(s->table + home_of(s, tag_of(&(ka_keys){1, &head[16].key}, 0)));
+        if (!h->has_text && place + 16 < h->count)
+            PREFETCH(s->table + home_of(s, tag_of(&(ka_keys){1, &head[16].key}, 0)));
         if (h->has_text && (head->key < 0 || head->key > h->text_bytes - text_at)) return bad;
         const int64_t starts[] = {text_at, text_at + (h->has_text ? head->key : 0)};
         text_at = starts[1];
-        ka_keys key = {1, h->has_text ? NULL : &head->key, (const char *)((const double *)saved + at[SECTIONS]), starts};
+        ka_keys key = {1, h->has_text ? NULL : &head->key, (const char *)((const double *)saved + at[SECTIONS]),
+                       starts};
         uint32_t tag = tag_of(&key, 0);
         uint64_t *entry = entry_of(s, &key, 0, tag);
         idx section = head->section;
-        if (*entry || section < 0 || section >= SECTIONS || taken[section] == h->in_section[section] || head->phase < 0 ||
-            head->phase > READY || head->run < 0 || head->run > UINT32_MAX || (head->has_time && !h->has_clock))
+        if (*entry || section < 0 || section >= SECTIONS || taken[section] == h->in_section[section] ||
+            head->phase < 0 || head->phase > READY || head->run < 0 || head->run > UINT32_MAX ||
+            (head->has_time && !h->has_clock))
             return bad;
         slot *own = store_add(s, entry, &key, 0, tag);
         if (!own) return (ka_status){KA_NO_MEMORY};
-        own->time = head->time, own->has_time = head->has_time != 0, own->run = (uint32_t)head->run, own->phase = (uint8_t)head->phase;
+        own->time = head->time, own->has_time = head->has_time != 0, own->run = (uint32_t)head->run,
+        own->phase = (uint8_t)head->phase;
         const double *state = (const double *)saved + at[section] + taken[section]++ * words_in(b, h, section);
         ka_code code = section == LEAN_SECTION      ? read_lean(b, own, state)
                        : section == OPENING_SECTION ? read_opening(b, own, state)

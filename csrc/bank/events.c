@@ -4,15 +4,19 @@
 #include "bank/bank.h"
 #include "base/interruption.h"
 
-/* A chunk's slots are all fetched before the first is used. Its length must fit a slot's `pending`. */
-enum { CHUNK = 128, KEPT_BYTES = 1 << 24 };
+enum { AHEAD = 4 * CHUNK, STRIDE = 32, KEPT_BYTES = 1 << 24 };
 
 typedef struct {
     ka_bank *bank;
     const ka_events *events;
-    idx keys_before;
+    idx keys_before, count;
     bool lanes;
     ka_status status;
+    /* Memory is slow, and takes few requests at a time. So while one chunk is taken, the next one's slots are fetched
+     * bit by bit, and the table's entries for the one after. */
+    idx hashed, guessed;
+    uint32_t tags[AHEAD];
+    slot *guesses[AHEAD]; /* that of a key with that tag, or NULL */
 } call;
 
 static bool fail(call *c, ka_code code, idx event)
@@ -21,52 +25,47 @@ static bool fail(call *c, ka_code code, idx event)
     return false;
 }
 
-static void fetch_slots(const key_store *s, const ka_keys *keys, idx first, idx count, uint32_t *tags)
+/* Up to this event. */
+static void look_ahead(call *c, idx end)
 {
-    EACH (i, count) tags[i] = tag_of(keys, first + i), PREFETCH_NEAR(s->table + home_of(s, tags[i]));
-    EACH (i, count) {
-        idx at = home_of(s, tags[i]), next = (at + 1) & (((idx)1 << s->table_bits) - 1);
-        uint64_t entry = s->table[s->table[at] >> 32 == tags[i] ? at : next];
-        const char *own = (const char *)slot_at(s, entry ? place_in(entry) : 0);
-        PREFETCH_NEAR(own), PREFETCH_NEAR(own + 64), PREFETCH_NEAR(own + s->slot_bytes - 1);
+    const key_store s = c->bank->store;
+    const ka_keys keys = c->events->keys;
+    const size_t last = ((size_t)1 << s.table_bits) - 1;
+    const size_t hashed = (size_t)least(c->count, end + CHUNK), guessed = (size_t)least(c->count, end);
+    size_t i = (size_t)c->hashed;
+    for (; keys.numbers && i < hashed; i++) PREFETCH(s.table + home_of(&s, c->tags[i % AHEAD] = tag_of(&keys, (idx)i)));
+    for (; keys.starts && i < hashed; i++) PREFETCH(s.table + home_of(&s, c->tags[i % AHEAD] = tag_of(&keys, (idx)i)));
+    c->hashed = (idx)i;
+    for (i = (size_t)c->guessed; i < guessed && !is_named(&keys); i++) c->guesses[i % AHEAD] = NULL;
+    for (; i < guessed; i++) {
+        uint32_t tag = c->tags[i % AHEAD];
+        size_t at = (size_t)home_of(&s, tag);
+        at = (at + ((s.table[at] >> 32 != tag) & (s.table[at] != 0))) & last; /* with no branch to mispredict */
+        while (RARELY((s.table[at] >> 32 != tag) & (s.table[at] != 0))) at = (at + 1) & last;
+        slot *own = slot_at(&s, place_in(s.table[at]) + !s.table[at]);
+        PREFETCH(own), PREFETCH((const char *)own + s.slot_bytes - 1);
+        for (idx byte = 64; byte < s.slot_bytes - 64; byte += 64) PREFETCH((const char *)own + byte);
+        c->guesses[i % AHEAD] = s.table[at] ? own : NULL;
     }
+    c->guessed = (idx)i;
 }
 
-/* The slot of an event's key, which is made if need be, and otherwise noted as it is. */
-INLINE slot *claim(call *c, idx event, uint32_t tag)
+/* The slot of an event's key, where the guess was none or wrong. A key that is new says so. */
+static slot *claim(call *c, idx event, bool *is_new)
 {
     ka_bank *b = c->bank;
     key_store *s = &b->store;
     const ka_keys *keys = &c->events->keys;
     ka_action action = c->events->action;
-    uint64_t *entry = is_named(keys) ? entry_of(s, keys, event, tag) : NULL;
+    uint64_t *entry = is_named(keys) ? entry_of(s, keys, event, c->tags[event % AHEAD]) : NULL;
     idx place = entry ? place_in(*entry) : find_key(s, keys, event);
-    if (place < 0) {
-        if (!entry || (action != KA_UPDATE && action != KA_ADD)) return fail(c, KA_UNKNOWN_KEY, event), NULL;
-        slot *own = store_add(s, entry, keys, event, tag);
-        return own ? own : (fail(c, KA_NO_MEMORY, event), NULL);
-    }
-    if (action == KA_ADD) return fail(c, KA_KNOWN_KEY, event), NULL;
-    slot *own = slot_at(s, place);
-    if (place >= c->keys_before || own->pending) return own;
-    double *kept = pile_push(&b->undo, (idx)sizeof place + s->slot_bytes);
-    if (!kept) return fail(c, KA_NO_MEMORY, event), NULL;
-    memcpy(kept, &place, sizeof place);
-    copy_exactly(s->slot_bytes / (idx)sizeof(double), kept + 1, (const double *)own);
+    if (place >= 0) return action == KA_ADD ? (fail(c, KA_KNOWN_KEY, event), NULL) : slot_at(s, place);
+    if (!entry || (action != KA_UPDATE && action != KA_ADD)) return fail(c, KA_UNKNOWN_KEY, event), NULL;
+    slot *own = store_add(s, entry, keys, event, c->tags[event % AHEAD]);
+    if (!own) return fail(c, KA_NO_MEMORY, event), NULL;
+    if (b->is_lean && b->prior) copy_exactly(b->words, own->numbers, b->prior), own->form = LEAN;
+    *is_new = true;
     return own;
-}
-
-/* Move the key's clock on, unless the event is late. */
-INLINE bool keep_time(const ka_bank *b, ka_times times, visit *v)
-{
-    slot *own = v->slot;
-    instant now = instant_of(b, times, v->event);
-    if (own->has_time && v->how != REPLACES) {
-        if (b->tick != 0 ? now.ticks < own->time.ticks : now.real < own->time.real) return false;
-        v->elapsed = b->tick != 0 ? (double)((uint64_t)now.ticks - (uint64_t)own->time.ticks) * b->tick : now.real - own->time.real;
-    }
-    own->time = now, own->has_time = true;
-    return true;
 }
 
 static void report_late(const ka_bank *b, const ka_events *events, idx event)
@@ -80,72 +79,131 @@ static void report_late(const ka_bank *b, const ka_events *events, idx event)
     if (events->late) events->late[event] = true;
 }
 
-/* Returns the number of visits, or -1. Each one's rank counts its key's earlier ones. */
-static idx admit(call *c, idx first, idx count, visit *visits, uint8_t *ranks)
+/* The events of a chunk whose keys have come before in it. */
+typedef struct {
+    idx count;
+    visit visits[CHUNK];
+    uint8_t ranks[CHUNK]; /* how often */
+} repeats;
+
+INLINE void add_visit(round_of_visits *round, idx at, visit v)
+{
+    round->events[at] = v.event, round->slots[at] = v.slot, round->elapsed[at] = v.elapsed,
+    round->hows[at] = (uint8_t)v.how;
+}
+
+/* Find each event's slot, note it for an undoing, and move its clock and phase on. */
+INLINE bool admit(call *c, idx first, idx end, round_of_visits *round, repeats *later, const ka_keys keys,
+                  const ka_times times)
 {
     ka_bank *b = c->bank;
     const ka_events *events = c->events;
-    const bool continuous = b->options.continuous;
-    uint32_t tags[CHUNK] = {0};
-    idx admitted = 0;
-    if (is_named(&events->keys)) fetch_slots(&b->store, &events->keys, first, count, tags);
-    EACH (i, count) {
-        slot *own = claim(c, first + i, tags[i]);
-        if (!own) return -1;
-        ka_action action = continuous && events->action == KA_UPDATE ? KA_MOVE : events->action;
-        visit *v = &visits[admitted];
-        *v = (visit){first + i, own, 0, entrance_after(own->form != FRESH || own->pending, own->phase, action)};
-        if (events->times.data && !keep_time(b, events->times, v)) {
-            if (!b->options.drops_late) return fail(c, KA_LATE, v->event), -1;
-            report_late(b, events, v->event);
-            continue;
+    const ka_action action = b->options.continuous && events->action == KA_UPDATE ? KA_MOVE : events->action;
+    const bool has_row = events->rows && action < KA_SET;
+    const double tick = times.tick != 0 ? b->tick : 0;
+    const idx words = b->store.slot_bytes / (idx)sizeof(double);
+    const uint8_t hows[] = {entrance_after(true, AFTER_ROW, action), entrance_after(true, EMPTY, action),
+                            entrance_after(true, READY, action), entrance_after(false, AFTER_ROW, action)};
+    double *kept = (double *)(b->undo.at + b->undo.used);
+    idx count = 0, event = first;
+    for (; event < end; event++) {
+        slot *own = c->guesses[(size_t)event % AHEAD];
+        bool is_new = false;
+        if (RARELY(!own || !has_key(own, &keys, event) || action == KA_ADD) && !(own = claim(c, event, &is_new))) break;
+        if (!is_new) {
+            memcpy(kept, &own, sizeof own);
+            copy_exactly(words, kept + 1, (const double *)own);
+            kept += 1 + words;
         }
-        own->phase = (uint8_t)phase_after(own->phase, v->how, events->rows && v->how != REPLACES);
-        ranks[admitted++] = own->pending++;
+        visit v = {event, own, 0, hows[is_new ? 3 : own->phase]};
+        if (times.data) {
+            instant now = instant_of(times, tick, event);
+            if (own->has_time && action < KA_SET) {
+                if (RARELY(tick != 0 ? now.ticks < own->time.ticks : now.real < own->time.real)) {
+                    if (!b->options.drops_late && !fail(c, KA_LATE, event)) break;
+                    report_late(b, events, event);
+                    continue;
+                }
+                v.elapsed = tick != 0 ? (double)((uint64_t)now.ticks - (uint64_t)own->time.ticks) * tick
+                                      : now.real - own->time.real;
+            }
+            own->time = now, own->has_time = true;
+        }
+        own->phase = (uint8_t)phase_after(own->phase, v.how, has_row);
+        uint8_t rank = own->pending++;
+        if (RARELY(rank)) later->ranks[later->count] = rank, later->visits[later->count++] = v;
+        else add_visit(round, count++, v);
     }
-    return admitted;
+    round->count = count, b->undo.used = (char *)kept - b->undo.at;
+    return event == end;
 }
 
-/* Visits of different keys. */
-static bool take_round(call *c, const visit *visits, idx count)
+static bool take_visit(call *c, const visit *v)
 {
     ka_bank *b = c->bank;
+    if (v->how == REPLACES && b->is_lean) {
+        if (v->slot->form == HARD && !note_replaced(b, v->slot)) return fail(c, KA_NO_MEMORY, v->event);
+        return set_lean(b, c->events, v) || fail(c, KA_BAD_COEFFICIENT, v->event);
+    }
+    ka_status status = take_alone(b, c->events, v);
+    if (status.doubt.kind && !c->status.doubt.kind) c->status.doubt = status.doubt, c->status.doubt.series = v->event;
+    return status.code == KA_OK || fail(c, status.code, v->event);
+}
+
+INLINE visit visit_at(const round_of_visits *round, idx i)
+{
+    return (visit){round->events[i], round->slots[i], round->elapsed[i], (entrance)round->hows[i]};
+}
+
+static bool take_round(call *c, round_of_visits *round)
+{
+    idx count = round->count;
+    for (idx i = count; i < padded(count); i++) add_visit(round, i, visit_at(round, count - 1));
+    EACH (i, count) round->slots[i]->pending = 0;
     for (idx first = 0; first < count; first += LANES) {
-        idx lanes = least(LANES, count - first);
-        int taken = c->lanes ? take_in_lanes(b, c->events, visits + first, lanes) : 0;
-        EACH (lane, lanes) {
-            const visit *v = &visits[first + lane];
-            v->slot->pending = 0;
-            if (taken >> lane & 1) continue;
-            if (v->how == REPLACES && b->is_lean) {
-                if (v->slot->form == HARD && !note_replaced(b, v->slot)) return fail(c, KA_NO_MEMORY, v->event);
-                if (!set_lean(b, c->events, v)) return fail(c, KA_BAD_COEFFICIENT, v->event);
-                continue;
-            }
-            ka_status status = take_alone(b, c->events, v);
-            if (status.code != KA_OK) return fail(c, status.code, v->event);
-            if (status.doubt.kind && !c->status.doubt.kind) c->status.doubt = status.doubt, c->status.doubt.series = v->event;
+        if (first % STRIDE == 0 && count >= STRIDE) look_ahead(c, c->guessed + STRIDE);
+        int taken = c->lanes ? take_in_lanes(c->bank, c->events, round, first) : 0;
+        EACH (lane, taken == ALL_LANES ? 0 : least(LANES, count - first)) {
+            visit v = visit_at(round, first + lane);
+            if (!(taken >> lane & 1) && !take_visit(c, &v)) return false;
         }
+    }
+    return true;
+}
+
+static bool take_repeats(call *c, const repeats *later, round_of_visits *round)
+{
+    uint8_t ends[CHUNK + 1] = {0}, order[CHUNK];
+    EACH (i, later->count) ends[later->ranks[i]]++;
+    for (idx rank = 0; ends[rank] < later->count; rank++) ends[rank + 1] += ends[rank];
+    EACH (i, later->count) order[ends[later->ranks[i] - 1]++] = (uint8_t)i;
+    for (idx rank = 0, begin = 0; begin < later->count; begin = ends[rank++]) {
+        round->count = ends[rank] - begin;
+        EACH (i, round->count) add_visit(round, i, later->visits[order[begin + i]]);
+        if (!take_round(c, round)) return false;
     }
     return true;
 }
 
 static bool take_chunk(call *c, idx first, idx count)
 {
-    visit visits[CHUNK], sorted[CHUNK];
-    uint8_t ranks[CHUNK], any_rank = 0;
-    bool may_add = c->events->action == KA_UPDATE || c->events->action == KA_ADD;
-    if (!store_fit(&c->bank->store, may_add ? count : 1)) return fail(c, KA_NO_MEMORY, first);
-    if ((count = admit(c, first, count, visits, ranks)) < 0) return false;
-    EACH (i, count) any_rank |= ranks[i];
-    if (!any_rank) return take_round(c, visits, count);
-    uint8_t ends[CHUNK + 1] = {0};
-    EACH (i, count) ends[ranks[i] + 1]++;
-    for (idx rank = 0; ends[rank] < count; rank++) ends[rank + 1] += ends[rank];
-    EACH (i, count) sorted[ends[ranks[i]]++] = visits[i];
-    for (idx rank = 0, begin = 0; begin < count; begin = ends[rank++])
-        if (!take_round(c, sorted + begin, ends[rank] - begin)) return false;
-    return true;
+    ka_bank *b = c->bank;
+    const ka_events *events = c->events;
+    round_of_visits round;
+    repeats later;
+    idx room = count * ((idx)sizeof(slot *) + b->store.slot_bytes);
+    if (!store_grow(&b->store, events->action == KA_UPDATE || events->action == KA_ADD ? count : 1) ||
+        !pile_push(&b->undo, room))
+        return fail(c, KA_NO_MEMORY, first);
+    b->undo.used -= room, later.count = 0;
+    look_ahead(c, first + count);
+    const ka_keys keys = events->keys;
+    const ka_times times = events->times;
+    bool admitted =
+        keys.numbers && times.data && times.tick == 0 /* the commonest, with nothing left to ask */
+            ? admit(c, first, first + count, &round, &later, keys, (ka_times){times.data, times.per_event, 0})
+            : admit(c, first, first + count, &round, &later, keys, times);
+    return admitted && take_round(c, &round) && (!later.count || take_repeats(c, &later, &round));
 }
 
 static void free_states(const pile *states)
@@ -157,13 +215,14 @@ static void undo(call *c)
 {
     ka_bank *b = c->bank;
     key_store *s = &b->store;
-    idx place, each = (idx)sizeof place + s->slot_bytes;
+    slot *own;
+    idx each = (idx)sizeof own + s->slot_bytes;
     for (idx at = b->undo.used - each; at >= 0; at -= each) {
-        memcpy(&place, b->undo.at + at, sizeof place);
-        memcpy(slot_at(s, place), b->undo.at + at + sizeof place, (size_t)s->slot_bytes);
+        memcpy(&own, b->undo.at + at, sizeof own);
+        memcpy(own, b->undo.at + at + sizeof own, (size_t)s->slot_bytes);
     }
     while (s->count > c->keys_before) store_remove(s, s->count - 1);
-    store_fit(s, 0);
+    store_shrink(s);
 }
 
 static void clear(pile *p)
@@ -177,7 +236,9 @@ static bool set_clock(call *c, idx count)
 {
     ka_bank *b = c->bank;
     ka_times times = c->events->times;
-    EACH (i, times.per_event ? count : least(count, 1)) {
+    idx given = times.per_event ? count : 1;
+    bool is_finite = times.tick == 0 && all_below(given, times.data, INFINITY, false);
+    EACH (i, is_finite ? 0 : given) {
         instant own = ((const instant *)times.data)[i];
         if (times.tick != 0 ? own.ticks == INT64_MIN : !isfinite(own.real)) return fail(c, KA_LATE, i);
     }
@@ -193,15 +254,20 @@ static bool set_clock(call *c, idx count)
 
 ka_status bank_take(ka_bank *b, const ka_events *events)
 {
-    call c = {b, events, b->store.count};
-    idx count = count_of(b, &events->keys), m = b->model.states + cells_of(b, events->coefficients);
+    call c; /* its arrays are too long to clear for a single event */
+    c.bank = b, c.events = events, c.keys_before = b->store.count, c.hashed = c.guessed = 0,
+    c.status = (ka_status){KA_OK};
+    idx count = c.count = count_of(b, &events->keys), m = b->model.states + cells_of(b, events->coefficients);
     bool had_clock = b->has_clock;
     if (count == 0) return c.status;
     if (is_named(&events->keys) && !is_of_kind(&b->store, &events->keys)) return (ka_status){KA_UNKNOWN_KEY};
     if (events->times.data && !set_clock(&c, count)) return c.status;
+    if (!store_settle(&b->store, events->action == KA_UPDATE || events->action == KA_ADD ? count : 0))
+        return b->has_clock = had_clock, (ka_status){KA_NO_MEMORY};
     if (events->rejected) memset(events->rejected, 0, (size_t)count * sizeof(bool));
     if (events->late) memset(events->late, 0, (size_t)count * sizeof(bool));
-    c.lanes = b->is_lean && events->action < KA_SET && lanes_suit_rows(events->coefficients) && begin_lanes(b, events->coefficients);
+    c.lanes = b->is_lean && events->action < KA_SET && lanes_suit_rows(events->coefficients) &&
+              begin_lanes(b, events->coefficients, &events->process_var);
     double effort = 0;
     for (idx first = 0; first < count && take_chunk(&c, first, least(CHUNK, count - first)); first += CHUNK)
         if (should_stop(&effort, CHUNK * (1000 + (double)(m * m * m)), b->options.interrupted, b->options.context) &&

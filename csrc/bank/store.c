@@ -55,39 +55,47 @@ static bool resize_block(key_store *s, idx block, idx slots)
         if (!blocks) return false;
         s->blocks = blocks, blocks[block] = NULL;
     }
-    char *room = malloc((size_t)(slots * s->slot_bytes));
+    char *room = malloc((size_t)(slots * s->slot_bytes + 64));
     if (!room) return false;
     ask_for_huge_pages(room, (size_t)(slots * s->slot_bytes));
-    if (s->blocks[block]) memcpy(room, s->blocks[block], (size_t)(s->count * s->slot_bytes));
+    if (s->blocks[block]) memcpy(first_line(room), first_line(s->blocks[block]), (size_t)(s->count * s->slot_bytes));
     free(s->blocks[block]);
     s->blocks[block] = room, s->block_count = block + 1, s->capacity = (block << s->block_bits) + slots;
     return true;
 }
 
-static bool fit_blocks(key_store *s, idx needed)
+static int bits_for(idx keys)
 {
-    idx whole = (idx)1 << s->block_bits;
-    while (s->block_count > 1 && needed + whole / 2 < s->capacity - whole) free(s->blocks[--s->block_count]), s->capacity -= whole;
-    if (s->block_count == 1 && 16 * needed < s->capacity && s->capacity * s->slot_bytes > SMALL_BYTES)
-        resize_block(s, 0, 2 * needed + 1);
-    if (needed > s->capacity && s->capacity < whole &&
-        !resize_block(s, 0, 8 * needed >= whole ? whole : 2 * needed))
-        return false;
+    int bits = FEWEST_TABLE_BITS;
+    while (bits < 32 && (idx)1 << bits < 3 * keys) bits++;
+    return bits;
+}
+
+bool store_settle(key_store *s, idx more)
+{
+    idx whole = (idx)1 << s->block_bits, needed = s->count + more + 1;
+    return needed <= s->capacity || s->capacity >= whole ||
+           resize_block(s, 0, 16 * needed >= whole ? whole : 2 * needed);
+}
+
+bool store_grow(key_store *s, idx more)
+{
+    idx needed = s->count + more;
+    if (needed > MOST_KEYS) return false;
+    if ((!s->table || 2 * needed > (idx)1 << s->table_bits) && !resize_table(s, bits_for(needed))) return false;
     while (needed > s->capacity)
-        if (!resize_block(s, s->block_count, whole)) return false;
+        if (!resize_block(s, s->block_count, (idx)1 << s->block_bits)) return false;
     return true;
 }
 
-bool store_fit(key_store *s, idx more)
+void store_shrink(key_store *s)
 {
-    idx needed = s->count + more, size = (idx)1 << s->table_bits;
-    if (needed > MOST_KEYS) return false;
-    if (!s->table || 2 * needed > size || (16 * needed < size && size * (idx)sizeof(uint64_t) > SMALL_BYTES)) {
-        int bits = FEWEST_TABLE_BITS;
-        while (bits < 32 && (idx)1 << bits < 3 * needed) bits++;
-        if (!resize_table(s, bits) && (!s->table || 2 * needed > size)) return false;
-    }
-    return fit_blocks(s, needed);
+    idx whole = (idx)1 << s->block_bits, entries = (idx)1 << s->table_bits;
+    if (16 * s->count < entries && entries * (idx)sizeof *s->table > SMALL_BYTES) resize_table(s, bits_for(s->count));
+    while (s->block_count > 1 && s->count + whole / 2 < s->capacity - whole)
+        free(s->blocks[--s->block_count]), s->capacity -= whole;
+    if (s->block_count == 1 && 64 * s->count < s->capacity && s->capacity * s->slot_bytes > SMALL_BYTES)
+        resize_block(s, 0, 2 * s->count + 1);
 }
 
 slot *store_add(key_store *s, uint64_t *entry, const ka_keys *keys, idx i, uint32_t tag)

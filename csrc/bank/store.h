@@ -1,4 +1,4 @@
-/* A bank's keys and their slots. Slots lie in the bank's own order, in blocks that never move, and a table of open
+/* A bank's keys and their slots. Slots lie in the bank's own order, in blocks, and a table of open
  * addresses leads to them. */
 #ifndef KA_STORE_H
 #define KA_STORE_H
@@ -42,16 +42,19 @@ typedef struct {
 typedef struct {
     idx count, slot_bytes;
     bool has_text;
-    char **blocks;
+    char **blocks; /* as allocated; the slots start at the first whole cache line */
     idx block_count, capacity;
     int block_bits, table_bits;
     uint64_t *table; /* a key's tag, which is the top of its hash, and then its place + 1; or 0 */
     arena table_room;
 } key_store;
 
+INLINE char *first_line(char *block) { return block + (-(uintptr_t)block & 63); }
+
 INLINE slot *slot_at(const key_store *s, idx place)
 {
-    return (slot *)(s->blocks[place >> s->block_bits] + (place & (((idx)1 << s->block_bits) - 1)) * s->slot_bytes);
+    return (slot *)(first_line(s->blocks[place >> s->block_bits]) +
+                    (place & (((idx)1 << s->block_bits) - 1)) * s->slot_bytes);
 }
 
 /* The finaliser of Vigna's SplitMix64. */
@@ -78,7 +81,8 @@ INLINE bool has_key(const slot *own, const ka_keys *keys, idx i)
 {
     if (keys->numbers) return own->key.number == keys->numbers[i];
     idx length = keys->starts[i + 1] - keys->starts[i];
-    return own->key.text->length == length && !memcmp(own->key.text->bytes, keys->text + keys->starts[i], (size_t)length);
+    return own->key.text->length == length &&
+           !memcmp(own->key.text->bytes, keys->text + keys->starts[i], (size_t)length);
 }
 
 /* The entry of key i, or the empty one where it would go. */
@@ -104,8 +108,12 @@ INLINE idx find_key(const key_store *s, const ka_keys *keys, idx i)
 
 void store_open(key_store *s, idx numbers);
 void store_close(key_store *s);
-/* Make room for so many more keys, or give back what is spare. Slots may move. False if there is no memory. */
-bool store_fit(key_store *s, idx more);
+/* Move the slots now, if so many more keys would make them. Each of these is false if there is no memory. */
+bool store_settle(key_store *s, idx more);
+/* Make room for so many more keys, within those. */
+bool store_grow(key_store *s, idx more);
+/* Give back what is spare. Slots may move. */
+void store_shrink(key_store *s);
 /* A fresh slot for key i at its empty entry, for which there must be room. NULL if there is no memory. */
 slot *store_add(key_store *s, uint64_t *entry, const ka_keys *keys, idx i, uint32_t tag);
 /* The last slot takes its place. */

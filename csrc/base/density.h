@@ -33,6 +33,7 @@ INLINE void deviance_add(deviance *d, double variance, double square)
 
 INLINE double deviance_value(deviance d) { return d.sum + log(d.product); }
 
+#define TWO_PI 6.2831853071795864769
 #define LOG_2 0.69314718055994530942
 
 /* The same in lanes. Its product stays within a factor of √2 of 1, so it needs no branch. */
@@ -59,9 +60,12 @@ INLINE void lane_deviance_scale(lane_deviance *d, vec factor)
 /* log x = 2 (s + s³ / 3 + s⁵ / 5 + ...), where s = (x - 1) / (x + 1) */
 INLINE vec lane_deviance_value(lane_deviance d)
 {
-    vec s = (d.product - splat(1)) / (d.product + splat(1)), square = s * s, series = splat(2.0 / 21);
-    UNROLLED (k, 10) series = add_mul(splat(2.0 / (19 - 2 * k)), series, square);
-    return add_mul(d.sum, s, series);
+    vec s = (d.product - splat(1)) / (d.product + splat(1)), power = s * s, terms[5];
+    UNROLLED (k, 5) terms[k] = add_mul(splat(2.0 / (4 * k + 1)), splat(2.0 / (4 * k + 3)), power); /* Estrin's scheme */
+    power *= power;
+    vec low = add_mul(terms[0], terms[1], power), high = add_mul(terms[2], terms[3], power);
+    power *= power;
+    return add_mul(d.sum, s, add_mul(low, add_mul(high, terms[4], power), power));
 }
 
 #endif

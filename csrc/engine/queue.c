@@ -64,7 +64,8 @@ void queue_absorb(link_queue *q, engine *e)
     compress_link(&e->careful.link, e);
     gaussian_map sources = some_of(&e->careful.link, 0, e->careful.link.width - size);
     if (q->split == q->tail) {
-        for (idx step = q->head; step < q->tail; step++) lead_on(q, e, &q->slots[step % q->capacity].map, &sources, size);
+        for (idx step = q->head; step < q->tail; step++)
+            lead_on(q, e, &q->slots[step % q->capacity].map, &sources, size);
         return;
     }
     gaussian_map *last = &q->slots[(q->tail - 1) % q->capacity].map;

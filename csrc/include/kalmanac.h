@@ -187,7 +187,7 @@ typedef struct {
     /* Of the first row; the rest move. With NULL for its cells there is one step and no row, and any inputs act on the
      * move. NULL inputs stay as they were. */
     ka_action action;
-    int64_t recover;            /* if positive, a row after so many rejections widens the state's covariance and is taken */
+    int64_t recover; /* if positive, a row after so many rejections widens the state's covariance and is taken */
     ka_array set_mean, set_cov; /* for KA_SET */
 } ka_rows;
 
@@ -218,9 +218,9 @@ typedef struct {
     const double *lagged_mean, *lagged_cov; /* once there are more than `lag` rows */
 } ka_summary;
 
-/* A filter for each of any number of keys, under one model that is the same for all keys and steps. A call costs its own
- * events, and any failure leaves the bank as it was. In its status `series` is the event. One thread may use it at a
- * time. */
+/* A filter for each of any number of keys, under one model that is the same for all keys and steps. A call costs its
+ * own events, and any failure leaves the bank as it was. In its status `series` is the event. One thread may use it at
+ * a time. */
 typedef struct ka_bank ka_bank;
 
 typedef struct {
@@ -261,6 +261,7 @@ typedef struct {
     const ka_model *coefficients; /* these four as in ka_rows */
     const double *gate;
     ka_array set_mean, set_cov;
+    ka_array process_var; /* optional: the diagonal of a process_cov that has nothing else */
     /* Optional results, a row for each event. */
     double *mean, *cov, *var, *innovation, *innovation_cov, *loglike;
     bool *rejected, *late;
@@ -297,8 +298,8 @@ typedef struct {
     /* Into a stream that has just been opened in the same way. After a failure, close it. */
     ka_status (*stream_restore)(ka_stream *stream, const double *saved, int64_t size);
     void (*stream_close)(ka_stream *stream);
-    /* Write it for all series, unless `out` is NULL. Returns the doubles for each, 0 if there is nothing to read yet, and
-     * -1 if there is no memory. */
+    /* Write it for all series, unless `out` is NULL. Returns the doubles for each, 0 if there is nothing to read yet,
+     * and -1 if there is no memory. */
     int64_t (*stream_read)(ka_stream *stream, ka_reading reading, double *out);
     ka_status (*stream_distances)(ka_stream *stream, const double *inputs, const ka_candidates *candidates);
 
@@ -310,7 +311,8 @@ typedef struct {
     ka_status (*bank_distances)(ka_bank *bank, const ka_keys *keys, ka_array inputs, const ka_candidates *candidates);
     /* The last key takes the place of each that goes. */
     ka_status (*bank_remove)(ka_bank *bank, const ka_keys *keys);
-    /* Write the places of the keys whose last event is before this one time, unless `out` is NULL. Returns their count. */
+    /* Write the places of the keys whose last event is before this one time, unless `out` is NULL. Returns their count.
+     */
     int64_t (*bank_find_stale)(ka_bank *bank, ka_times before, int64_t *out);
     /* As for a stream, in words of 8 bytes. */
     int64_t (*bank_save)(ka_bank *bank, void *out);

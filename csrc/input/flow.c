@@ -29,7 +29,8 @@ ka_flow flow_open(idx n, const double *drift, const double *intensity, double ra
             EACH (k, n) {
                 double share = powers[i * n + k] / (double)(terms + 1);
                 EACH (j, share != 0 ? n : 0)
-                    power[i * n + j] += share * (power - size)[k * n + j], half[i * n + j] += share * (spread - size)[k * n + j];
+                    power[i * n + j] += share * (power - size)[k * n + j],
+                        half[i * n + j] += share * (spread - size)[k * n + j];
             }
         EACH (i, size) spread[i] = half[i] + half[i % n * n + i / n], any |= power[i] != 0 || spread[i] != 0;
         if (!any) return (ka_flow){n, terms, powers, spreads, rate, is_given ? REACH : INFINITY};

@@ -146,6 +146,19 @@ INLINE double dot(idx count, const double *a, const double *b)
     return sum;
 }
 
+/* Whether all are smaller than `bound`. With `or_missing`, NaN will do. */
+INLINE bool all_below(idx count, const double *values, double bound, bool or_missing)
+{
+    idx whole = count - count % LANES;
+    vec rest = magnitude(load_some(values + whole, count - whole));
+    mask beyond = rest >= splat(bound), missing = rest != rest;
+    EACH_VECTOR (j, whole) {
+        PREFETCH_NEAR((const void *)((uintptr_t)(values + j) + 4096));
+        beyond |= magnitude(load(values + j)) >= splat(bound), missing |= load(values + j) != load(values + j);
+    }
+    return !lane_bits(beyond) && (or_missing || !lane_bits(missing));
+}
+
 /* Copy exactly `count` numbers: for rows that have no padding. */
 INLINE void copy_exactly(idx count, double *out, const double *in)
 {

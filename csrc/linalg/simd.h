@@ -141,6 +141,18 @@ INLINE int lane_bits(mask which)
 #endif
 }
 
+/* Of a number that has one. */
+INLINE uint32_t lowest_bit(uint32_t bits)
+{
+#if defined(__GNUC__) || defined(__clang__)
+    return (uint32_t)__builtin_ctz(bits);
+#else
+    uint32_t place = 0;
+    while (!(bits >> place & 1)) place++;
+    return place;
+#endif
+}
+
 INLINE mask lanes_in(int bits)
 {
     mask which = every_lane();

@@ -22,7 +22,8 @@ bool stream_summarise(ka_stream *s, idx index)
 {
     record r = record_of(s->machine, s->now, index);
     double *summary = summary_of(s->machine, s->now, index);
-    if (!(*r.rejected >= 0 && *r.rejected <= 0x1p62 && *r.run >= 0 && *r.run <= *r.rejected) || !replay(s, index, summary, false))
+    if (!(*r.rejected >= 0 && *r.rejected <= 0x1p62 && *r.run >= 0 && *r.run <= *r.rejected) ||
+        !replay(s, index, summary, false))
         return false;
     close_summary(&s->machine->engine, summary);
     return true;

@@ -20,7 +20,8 @@ static ka_status by_trials(ka_stream *s, idx index, const double *inputs, const 
     if (o.options.lag) o.options.lag = 0, o.options.precision = KA_CAREFUL;
     ka_model own = c->coefficients ? model_of_item(c->coefficients, index) : s->model;
     standing at = {s->steps ? any_record(s, s->now, index).state : NULL, s->machine->shape, s->phase};
-    ka_status status = solo_distances(&o, at, c->coefficients ? &own : NULL, inputs, c, c->distances + index * c->count);
+    ka_status status =
+        solo_distances(&o, at, c->coefficients ? &own : NULL, inputs, c, c->distances + index * c->count);
     solo_close(&o);
     status.series = index;
     return status;

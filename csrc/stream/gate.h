@@ -25,7 +25,8 @@ INLINE mask gate_lanes(idx p, lane_row r, const double *gate, idx recover, vec *
     if (!RARELY(lane_bits(outlier))) return outlier;
     EACH (j, p) *sound &= lane_bits(magnitude(r.error[j]) < splat(INFINITY));
     if (recover) *sound &= ~lane_bits(outlier & (*run > splat((double)recover)));
-    else if (lane_bits(*run >= splat(SHORTEST_ABSURD_RUN))) *sound &= ~lane_bits(outlier & (*run == splat(absurd_run(gate, 0))));
+    else if (lane_bits(*run >= splat(SHORTEST_ABSURD_RUN)))
+        *sound &= ~lane_bits(outlier & (*run == splat(absurd_run(gate, 0))));
     blank_row(p, r, outlier);
     return outlier;
 }

@@ -1,5 +1,5 @@
-/* A stream's series in vector lanes. A lean tile has what the records of LANES series would: the moments before the last
- * row, and that row. So it can turn into them, for a call that lanes cannot serve, and back.
+/* A stream's series in vector lanes. A lean tile has what the records of LANES series would: the moments before the
+ * last row, and that row. So it can turn into them, for a call that lanes cannot serve, and back.
  *
  * Whether a tile is lean follows from those records alone, so that a checkpoint goes on bit for bit. */
 #ifndef KA_LEAN_H
@@ -15,15 +15,19 @@ bool lean_begin(ka_stream *s, const ka_rows *rows);
 void lean_end(ka_stream *s);
 /* Before a stream's first gate. */
 void lean_open_gate(ka_stream *s);
+/* Whether a lean tile can take these rows in place, which halves the traffic to memory. It can if every number is so
+ * modest that the engine too, should it be needed, could not overflow. */
+bool lean_cannot_fail(ka_stream *s, const ka_rows *rows);
 /* Take the rows in each tile from `first` on, up to one that lanes cannot serve, or `end`. Returns where it stopped. */
-idx lean_extend(ka_stream *s, const ka_rows *rows, idx first, idx end);
+idx lean_extend(ka_stream *s, const ka_rows *rows, idx first, idx end, bool in_place);
 
 /* One series' record, in the machine's shape. */
 void lean_to_record(const ka_stream *s, int copy, idx index, double *at);
 /* Make a tile lean if its records allow. */
 void lean_from_records(ka_stream *s, int copy, idx tile);
-/* Write a reading of a tile's series, `stride` apart, where `out` is that of the stream's first. */
-bool lean_read(ka_stream *s, int copy, idx tile, ka_reading reading, idx stride, double *out);
+/* Write a reading of the series in each tile from `first` on, up to one that is not lean, or `end`. They are `stride`
+ * apart, and `out` is that of the stream's first. Returns where it stopped. */
+idx lean_read(ka_stream *s, int copy, idx first, idx end, ka_reading reading, idx stride, double *out);
 
 /* A series' record, wherever it is kept. It may be the machine's spare. */
 INLINE record any_record(const ka_stream *s, int copy, idx index)

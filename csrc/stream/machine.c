@@ -63,7 +63,8 @@ void machine_leave_floors(machine *m, double *state)
 {
     engine *e = &m->engine;
     m->live = false;
-    if (e->fast.has_floor && engine_import(e, state) && !e->now.careful && engine_turn_careful(e)) engine_export(e, state);
+    if (e->fast.has_floor && engine_import(e, state) && !e->now.careful && engine_turn_careful(e))
+        engine_export(e, state);
 }
 
 bool machine_refit(ka_stream *s, record_shape shape, bool gated)
@@ -75,7 +76,8 @@ bool machine_refit(ka_stream *s, record_shape shape, bool gated)
             if (is_lean(s, (int)copy, index)) continue;
             record r = record_of(m, (int)copy, index), before = record_of(old, (int)copy, index);
             copy_exactly(summary_size(shape.n), summary_of(m, (int)copy, index), summary_of(old, (int)copy, index));
-            record_widen(r, shape, before, old->shape, &(series){&s->model, .index = index}, step_of_state(before.state));
+            record_widen(r, shape, before, old->shape, &(series){&s->model, .index = index},
+                         step_of_state(before.state));
             machine_turn_to(s, old, index);
             if (shape.own) machine_leave_floors(old, r.state);
         }

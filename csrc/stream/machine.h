@@ -81,7 +81,10 @@ void report_lagged(const ka_stream *s, idx index);
 /* The engine's status, which this clears. */
 ka_status stream_failure(const ka_stream *s, idx index);
 
-INLINE bool is_lean(const ka_stream *s, int copy, idx index) { return s->lean.count && s->lean.is_lean[copy][index / LANES]; }
+INLINE bool is_lean(const ka_stream *s, int copy, idx index)
+{
+    return s->lean.count && s->lean.is_lean[copy][index / LANES];
+}
 
 INLINE record record_of(const machine *m, int copy, idx index)
 {
@@ -112,7 +115,8 @@ INLINE void feed_record(const ka_stream *s, machine *m, record r, double *mean, 
     idx t = m->engine.now.step, size = sizeof(double);
     feed(m, (ka_data){(const char *)r.cells, 0, m->shape.p * size, size, 0, 1, .inputs = {r.inputs}}, mean, cov);
     if (!m->shape.own) return;
-    UNROLLED (which, COEFFICIENTS) *coefficient_of(&m->job.model, which) = (ka_array){r.coefficients[which], 0, 1, t, t + 1};
+    UNROLLED (which, COEFFICIENTS)
+        *coefficient_of(&m->job.model, which) = (ka_array){r.coefficients[which], 0, 1, t, t + 1};
     m->job.model.exact = s->model.exact || *r.exact != 0;
 }
 

@@ -20,7 +20,7 @@ ka_summary stream_summary(const ka_stream *s, int64_t index)
     }
     const ka_reading readings[] = {KA_READ_MEAN, KA_READ_COV, KA_READ_LOGLIKE, KA_READ_REJECTED};
     const idx places[] = {0, n, size - 2, size - 1};
-    EACH (k, 4) lean_read((ka_stream *)s, s->now, index / LANES, readings[k], size, all + places[k]);
+    EACH (k, 4) lean_read((ka_stream *)s, s->now, index / LANES, index / LANES + 1, readings[k], size, all + places[k]);
     summary.loglike = at[size - 2], summary.rejected = (idx)at[size - 1];
     return summary;
 }
@@ -75,7 +75,7 @@ int64_t stream_read(ka_stream *s, ka_reading reading, double *out)
     const idx sizes[] = {1, 1, n, n * n, p, p * p, n * p}, size = s->steps ? sizes[reading] : 0;
     int copy = reading < KA_READ_INNOVATION ? s->now : s->seen;
     for (idx index = 0; out && size && index < s->options.series;) {
-        if (is_lean(s, copy, index)) lean_read(s, copy, index / LANES, reading, size, out), index += LANES;
+        if (is_lean(s, copy, index)) index = LANES * lean_read(s, copy, index / LANES, s->lean.count, reading, size, out);
         else if (read_record(s, index, reading, out + index * size)) index++;
         else return -1;
     }

@@ -27,7 +27,8 @@ static bool put(record r, record_shape shape, idx which, const double *in, idx c
 void record_widen(record to, record_shape shape, record old, record_shape old_shape, const series *model, idx t)
 {
     memcpy(to.state, old.state, (size_t)(old.cells - old.state) * sizeof(double));
-    EACH (j, shape.p) to.cells[j] = j < old_shape.p ? old.cells[j] : NAN, to.given[j] = j < old_shape.p ? old.given[j] : NAN;
+    EACH (j, shape.p)
+        to.cells[j] = j < old_shape.p ? old.cells[j] : NAN, to.given[j] = j < old_shape.p ? old.given[j] : NAN;
     *to.run = *old.run;
     EACH (j, shape.k) to.inputs[j] = old.inputs[j];
     EACH (which, shape.own ? COEFFICIENTS : 0)

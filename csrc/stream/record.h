@@ -18,8 +18,8 @@ typedef struct {
     double *rejected; /* () how many rows the gate has turned away */
     double *exact;    /* () whether any row's obs_cov was singular */
     double *cells, *inputs;
-    double *run;   /* () how many rows on end the gate has turned away */
-    double *given; /* the cells before the gate */
+    double *run;                        /* () how many rows on end the gate has turned away */
+    double *given;                      /* the cells before the gate */
     double *coefficients[COEFFICIENTS]; /* if they are its own */
 } record;
 

@@ -35,7 +35,9 @@ ka_stream *solo_lend(solo *o, standing at, bool own)
     if (!at.record) return s;
     record r = record_of(m, s->now, 0);
     if (at.shape.p == m->shape.p && !widens) copy_exactly(record_size(m->shape), r.state, at.record);
-    else record_widen(r, m->shape, record_at((double *)at.record, at.shape), at.shape, &(series){&o->model}, s->steps - 1);
+    else
+        record_widen(r, m->shape, record_at((double *)at.record, at.shape), at.shape, &(series){&o->model},
+                     s->steps - 1);
     if (plain != s) machine_turn_to(plain, plain->machine, 0), machine_leave_floors(plain->machine, r.state);
     return s;
 }

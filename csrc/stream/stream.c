@@ -12,31 +12,61 @@ static ka_status extend_in_engine(ka_stream *s, const ka_rows *rows, idx begin, 
 {
     const ka_doubt *doubt = &s->machine->engine.doubt;
     for (idx index = begin; index < end; index++) {
-        if (is_lean(s, s->now, index) && s->steps) lean_to_record(s, s->now, index, record_of(s->machine, s->now, index).state);
+        if (is_lean(s, s->now, index) && s->steps)
+            lean_to_record(s, s->now, index, record_of(s->machine, s->now, index).state);
         if (!extend_series(s, rows, index, NULL)) return stream_failure(s, index);
         if (doubt->kind && !so_far.doubt.kind) so_far.doubt = (ka_doubt){doubt->kind, index, doubt->step, doubt->state};
     }
     return so_far;
 }
 
-static ka_status extend_all(ka_stream *s, const ka_rows *rows)
+static ka_status extend_tile_in_engine(ka_stream *s, const ka_rows *rows, idx tile, ka_status so_far)
+{
+    so_far = extend_in_engine(s, rows, tile * LANES, least(s->options.series, (tile + 1) * LANES), so_far);
+    if (so_far.code == KA_OK) lean_from_records(s, s->next, tile);
+    return so_far;
+}
+
+/* The tiles that may fail go first. Before the first row there is nothing to lose. */
+static ka_status extend_in_place(ka_stream *s, const ka_rows *rows)
 {
     ka_status status = {KA_OK};
-    idx count = s->options.series, m = s->model.states + s->model.outputs;
-    s->machine->engine.doubt.kind = KA_NO_DOUBT;
-    if (!s->lean.count) return extend_in_engine(s, rows, 0, count, status);
-    bool lanes = lean_begin(s, rows);
+    lean_tiles *l = &s->lean;
+    const bool *was_lean = l->is_lean[s->now], *end = was_lean + l->count;
+    vec *spare = l->tiles[s->next];
+    l->tiles[s->next] = l->tiles[s->now];
+    for (const bool *hard = was_lean;
+         s->steps && status.code == KA_OK && (hard = memchr(hard, false, (size_t)(end - hard))); hard++)
+        status = extend_tile_in_engine(s, rows, hard - was_lean, status);
+    s->machine->job.interrupted = NULL;
+    for (idx tile = 0; status.code == KA_OK && (tile = lean_extend(s, rows, tile, l->count, true)) < l->count; tile++)
+        if (s->steps == 0 || was_lean[tile]) status = extend_tile_in_engine(s, rows, tile, status);
+    s->machine->job.interrupted = s->options.interrupted;
+    l->tiles[status.code == KA_OK ? s->now : s->next] = spare;
+    return status;
+}
+
+static ka_status extend_copies(ka_stream *s, const ka_rows *rows, bool lanes)
+{
+    ka_status status = {KA_OK};
+    idx m = s->model.states + s->model.outputs;
     double effort = 0;
     for (idx tile = 0; tile < s->lean.count && status.code == KA_OK;) {
         idx first = tile, end = least(s->lean.count, tile + 1 + TILES_BETWEEN_LOOKS / rows->data.steps);
-        if (lanes) tile = lean_extend(s, rows, tile, end);
-        if (tile < end) {
-            status = extend_in_engine(s, rows, tile * LANES, least(count, (tile + 1) * LANES), status);
-            if (status.code == KA_OK) lean_from_records(s, s->next, tile++);
-        }
+        if (lanes) tile = lean_extend(s, rows, tile, end, false);
+        if (tile < end) status = extend_tile_in_engine(s, rows, tile++, status);
         double more = (double)((tile - first) * rows->data.steps) * (double)(100 + LANES * m * m * m);
         if (should_stop(&effort, more, s->options.interrupted, s->options.context)) status.code = KA_INTERRUPTED;
     }
+    return status;
+}
+
+static ka_status extend_all(ka_stream *s, const ka_rows *rows)
+{
+    s->machine->engine.doubt.kind = KA_NO_DOUBT;
+    if (!s->lean.count) return extend_in_engine(s, rows, 0, s->options.series, (ka_status){KA_OK});
+    bool lanes = lean_begin(s, rows);
+    ka_status status = lanes && lean_cannot_fail(s, rows) ? extend_in_place(s, rows) : extend_copies(s, rows, lanes);
     lean_end(s);
     return status;
 }
@@ -73,7 +103,8 @@ static ka_status extend_from_here(ka_stream *s, const ka_rows *rows)
     if (m != before) machine_close(before);
     if (s->queues) link_rows(s, rows);
     s->now = s->next, s->steps = end;
-    if (rows->data.cells) s->seen = s->now, s->cells = rows->coefficients ? rows->coefficients->outputs : s->model.outputs;
+    if (rows->data.cells)
+        s->seen = s->now, s->cells = rows->coefficients ? rows->coefficients->outputs : s->model.outputs;
     s->next = s->now != 0 && s->seen != 0 ? 0 : s->now != 1 && s->seen != 1 ? 1 : 2;
     s->phase = phase_after(s->phase, how, rows->data.cells);
     m->live = s->options.series == 1, m->has_states = s->options.series > 1;

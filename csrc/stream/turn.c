@@ -21,7 +21,8 @@ typedef struct {
 /* With the same results wanted, the row takes the same path as it did before. */
 INLINE bool take_again(turn *tn)
 {
-    return engine_import(&tn->stream->machine->engine, tn->record.state) && take(tn->stream, tn->record, tn->summary, tn->queue);
+    return engine_import(&tn->stream->machine->engine, tn->record.state) &&
+           take(tn->stream, tn->record, tn->summary, tn->queue);
 }
 
 /* Give the move other inputs than the row had, and leave the row's errors as they were. */
@@ -29,7 +30,8 @@ static void replace_inputs(turn *tn, const double *u)
 {
     record r = tn->record;
     record_shape shape = tn->stream->machine->shape;
-    const double *D = shape.own ? r.coefficients[OBS_INPUT] : entry(&tn->model, &tn->stream->model.obs_input, tn->first - 1);
+    const double *D =
+        shape.own ? r.coefficients[OBS_INPUT] : entry(&tn->model, &tn->stream->model.obs_input, tn->first - 1);
     EACH (j, D ? shape.p : 0)
         EACH (i, shape.k) r.cells[j] += D[j * shape.k + i] * (u[i] - r.inputs[i]);
     copy_exactly(shape.k, r.inputs, u);
@@ -103,12 +105,14 @@ INLINE bool enter_row(turn *tn, idx i)
     if (!reach_row(tn, i)) return false;
     if (m->shape.own) {
         double was_exact = *r.exact;
-        if (!record_row(r, m->shape, &tn->given, i, &tn->model, t, m->work)) return engine_fail(e, KA_BAD_COEFFICIENT, t);
+        if (!record_row(r, m->shape, &tn->given, i, &tn->model, t, m->work))
+            return engine_fail(e, KA_BAD_COEFFICIENT, t);
         if (*r.exact != was_exact && !e->now.careful && !engine_turn_careful(e)) return false;
     }
     engine_export(e, r.state);
     EACH (j, m->shape.p) r.given[j] = r.cells[j] = j < cells ? datum(&tn->given, i, j) : NAN;
-    if (m->shape.k && tn->rows->data.inputs.data) copy_exactly(m->shape.k, r.inputs, entry(&tn->given, &tn->rows->data.inputs, i));
+    if (m->shape.k && tn->rows->data.inputs.data)
+        copy_exactly(m->shape.k, r.inputs, entry(&tn->given, &tn->rows->data.inputs, i));
     return true;
 }
 

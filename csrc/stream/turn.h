@@ -21,7 +21,10 @@ INLINE entrance entrance_after(bool has_begun, phase last, ka_action action)
     return last == AFTER_ROW ? JOINS : FILLS;
 }
 
-INLINE entrance entrance_of(const ka_stream *s, ka_action action) { return entrance_after(s->steps > 0, s->phase, action); }
+INLINE entrance entrance_of(const ka_stream *s, ka_action action)
+{
+    return entrance_after(s->steps > 0, s->phase, action);
+}
 
 INLINE phase phase_after(phase last, entrance how, bool has_row)
 {

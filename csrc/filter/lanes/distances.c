@@ -16,18 +16,21 @@ idx candidates_open(candidates *c, arena *a, const double *rows, idx count, idx 
 }
 
 /* With the candidates in the lanes. `terms` has one state's expected cells, Λ and precisions. */
-INLINE bool measure_sized(idx p, const candidates *c, const vec *terms, vec *work, double *out)
+INLINE bool measure_sized(idx p, const candidates *c, const vec *terms, vec *work, double *out, const bool apart)
 {
     vec own[MOST_SIZED], *error = IS_CONSTANT(p) ? own : work;
     const vec *factor = terms + p, *precision = factor + triangle(p);
     const mat cells = c->cells;
-    for (idx i = 0, count = c->count; i < count; i += LANES) {
+    const idx count = c->count;
+    /* The stores are what it waits for, so after the first they are whole lines. */
+    for (idx i = 0, step = LANES - (idx)((uintptr_t)out / sizeof *out % LANES); i < count; i += step, step = LANES) {
         vec sum = splat(0);
         INNER (j, p) {
             error[j] = load(&AT(cells, j, i)) - terms[j];
-            INNER (k, j) error[j] = sub_mul(error[j], factor[triangle(j) + k], error[k]);
+            INNER (k, apart ? 0 : j) error[j] = sub_mul(error[j], factor[triangle(j) + k], error[k]);
             sum = add_mul(sum, error[j] * precision[j], error[j]);
         }
+        PREFETCH_NEAR((const void *)((uintptr_t)(out + i) + 2048));
         if (i + LANES <= count) store(out + i, sum);
         else store_some(out + i, count - i, sum);
     }
@@ -36,7 +39,11 @@ INLINE bool measure_sized(idx p, const candidates *c, const vec *terms, vec *wor
 
 static bool measure(const candidates *c, const vec *restrict terms, double *restrict out)
 {
-#define MEASURE(size) measure_sized(size, c, terms, c->y, out)
+    bool apart = true; /* the cells are uncorrelated, as for motion along several axes */
+    EACH (j, c->p)
+        EACH (k, j) apart &= LANE(terms[c->p + triangle(j) + k], 0) == 0;
+#define MEASURE(size)                                                                                                  \
+    apart ? measure_sized(size, c, terms, c->y, out, true) : measure_sized(size, c, terms, c->y, out, false)
     FOR_SIZE(c->p, MEASURE)
 }
 
@@ -55,7 +62,9 @@ int lane_distances(const candidates *c, const lane_model *m, lane_moments x, con
     int sound = eliminate_lanes(n, p, r, x, s, c->y, limit);
     EACH (lane, LANES) {
         if (!out[lane] || !(sound >> lane & 1)) continue;
-        EACH (j, p) c->errors[j] = splat(LANE(expected[j], lane)), c->errors[p + triangle(p) + j] = splat(LANE(r.precision[j], lane));
+        EACH (j, p)
+            c->errors[j] = splat(LANE(expected[j], lane)),
+            c->errors[p + triangle(p) + j] = splat(LANE(r.precision[j], lane));
         EACH (j, triangle(p)) c->errors[p + j] = splat(LANE(r.factor[j], lane));
         measure(c, c->errors, out[lane]);
     }

@@ -7,7 +7,7 @@
 typedef struct {
     idx count, p;
     const double *rows;
-    mat cells;      /* (p, count) the rows' transpose */
+    mat cells;               /* (p, count) the rows' transpose */
     idx *gappy, gappy_count; /* the rows with a missing cell */
     vec *y, *errors;
 } candidates;

@@ -24,6 +24,7 @@ void lane_model_open(lane_model *m, arena *a, const ka_model *model, idx p)
     m->least_noise = take_vectors(a, p);
     m->state_offset = k ? take_vectors(a, n) : m->at[STATE_OFFSET];
     m->obs_offset = k ? take_vectors(a, p) : m->at[OBS_OFFSET];
+    m->patterns = arena_take(a, n + p, sizeof(uint32_t));
     m->cells = take_vectors(a, p);
     m->row = take_vectors(a, lane_row_size(n, p));
     m->work = take_vectors(a, lane_work_size(largest) + n);
@@ -75,6 +76,15 @@ void lane_model_begin(lane_model *m, const ka_model *model, const ka_model *own)
         if (m->brought >> which & 1) m->valid &= valid_lanes(m, which);
     }
     if (!(m->varying >> OBS_COV & 1)) update_least_noise(m);
+    m->variances = NULL;
+    m->move_pattern = find_pattern(m->n, m->n, m->sources[TRANSITION], m->patterns);
+    m->sensor_pattern = find_pattern(m->p, m->n, m->sources[OBSERVATION], m->patterns + m->n);
+}
+
+void lane_model_use_variances(lane_model *m, const ka_array *variances)
+{
+    splat_each(m->n * m->n, m->at[PROCESS_COV], NULL);
+    m->variances = variances, m->varying = (m->varying & ~(1 << PROCESS_COV)) | 1 << COEFFICIENTS;
 }
 
 void read_items(const ka_array *stack, idx size, const idx *items, idx step, vec *out)
@@ -91,7 +101,12 @@ void read_items(const ka_array *stack, idx size, const idx *items, idx step, vec
 int lane_model_read(lane_model *m, const idx *items, idx step)
 {
     int valid = m->valid;
-    for (idx which = 0; m->varying >> which; which++) {
+    if (m->variances) read_items(m->variances, m->n, items, step, m->work);
+    EACH (i, m->variances ? m->n : 0) {
+        vec variance = m->at[PROCESS_COV][i * m->n + i] = m->work[i];
+        valid &= lane_bits((variance >= splat(0)) & (variance < splat(INFINITY)));
+    }
+    EACH (which, COEFFICIENTS) {
         if (!(m->varying >> which & 1)) continue;
         read_items(m->sources[which], entries_of(which, m->n, m->p, m->k), items, step, m->at[which]);
         if (m->brought >> which & 1) valid &= valid_lanes(m, which);

@@ -18,7 +18,7 @@ INLINE void forward(tile *whole, idx n, idx p)
 {
     const tile own = *whole, *t = &own;
     const ka_verb verb = t->mean ? t->job->verb : KA_LOGLIKE;
-    vec own_moments[MOST_INLINE * 6], own_row[MOST_INLINE * 4];
+    vec own_moments[MOST_INLINE * 6], own_row[MOST_INLINE * 5];
     vec *moments = IS_CONSTANT(n) ? own_moments : t->moments,
         *row = IS_CONSTANT(n) ? own_row : t->work + lane_work_size(n);
     if (IS_CONSTANT(n)) copy_vectors(lane_moments_size(n), moments, t->moments);
@@ -40,7 +40,7 @@ INLINE void forward(tile *whole, idx n, idx p)
         } else if (verb == KA_SMOOTH) {
             vec *kept = t->tape + (t->first + i) * tape_size(n, p, false);
             copy_vectors(n + triangle(n), kept, moments);
-            copy_vectors(lane_row_size(n, p), kept + n + triangle(n), row);
+            copy_vectors(lane_row_size(n, p) - p, kept + n + triangle(n), row);
         }
     }
     if (IS_CONSTANT(n)) copy_vectors(lane_moments_size(n), t->moments, moments);
@@ -60,7 +60,7 @@ INLINE mask smooth_cov(idx n, idx p, vec *V, const vec *P, const vec *N, lane_ro
         EACH (j, i + 1) V[triangle(i) + j] = own[j] - sum_products(n, splat(0), half, square + j * n);
         vec size = own[i];
         EACH (j, p) size = add_mul(size, r.spread[j * n + i] * r.precision[j], r.spread[j * n + i]);
-        INNER(k, n) size = add_mul(size, own[k] * N[lower(k, k)], own[k]);
+        INNER (k, n) size = add_mul(size, own[k] * N[lower(k, k)], own[k]);
         sound &= V[lower(i, i)] * splat(limit) >= size;
     }
     return sound;
@@ -73,7 +73,8 @@ INLINE void adjoint_before_row(idx n, idx p, vec *adjoint, vec *u, lane_row r, c
         u[j] = (r.error[j] - sum_products(n, splat(0), r.spread + j * n, adjoint)) * r.precision[j];
         for (idx k = j + 1; k < p; k++) u[j] = sub_mul(u[j], r.factor[triangle(k) + j], u[k]);
     }
-    EACH (j, p) INNER(i, n) adjoint[i] = add_mul(adjoint[i], u[j], C[j * n + i]);
+    EACH (j, p)
+        INNER (i, n) adjoint[i] = add_mul(adjoint[i], u[j], C[j * n + i]);
 }
 
 /* N = C'F⁻¹C + L'N L, where L = I - K C. Taking one side at a time keeps the digits of a small L. */
@@ -81,20 +82,20 @@ INLINE void curvature_before_row(idx n, idx p, vec *N, lane_row r, const vec *C,
 {
     write_square(n, half, N);
     EACH (j, p) {
-        INNER(i, n) white[j * n + i] = C[j * n + i];
+        INNER (i, n) white[j * n + i] = C[j * n + i];
         EACH (k, j)
-            INNER(i, n) white[j * n + i] = sub_mul(white[j * n + i], r.factor[triangle(j) + k], white[k * n + i]);
+            INNER (i, n) white[j * n + i] = sub_mul(white[j * n + i], r.factor[triangle(j) + k], white[k * n + i]);
         apply_symmetric(n, pull, N, r.spread + j * n);
         EACH (i, n) {
             vec share = white[j * n + i] * r.precision[j];
-            INNER(k, n) half[i * n + k] = sub_mul(half[i * n + k], share, pull[k]);
+            INNER (k, n) half[i * n + k] = sub_mul(half[i * n + k], share, pull[k]);
         }
     }
     EACH (i, n) {
-        INNER(k, i + 1) N[triangle(i) + k] = half[i * n + k];
+        INNER (k, i + 1) N[triangle(i) + k] = half[i * n + k];
         EACH (j, p) {
             vec share = (white[j * n + i] - sum_products(n, splat(0), half + i * n, r.spread + j * n)) * r.precision[j];
-            INNER(k, i + 1) N[triangle(i) + k] = add_mul(N[triangle(i) + k], share, white[j * n + k]);
+            INNER (k, i + 1) N[triangle(i) + k] = add_mul(N[triangle(i) + k], share, white[j * n + k]);
         }
     }
 }
@@ -105,7 +106,7 @@ INLINE void move_back(idx n, vec *adjoint, vec *N, const vec *A, vec *work)
     vec *turned = work, *half = work + n * n, *later = half + n * n;
     EACH (i, n) {
         later[i] = adjoint[i];
-        INNER(k, n) turned[i * n + k] = A[k * n + i];
+        INNER (k, n) turned[i * n + k] = A[k * n + i];
     }
     EACH (i, n) adjoint[i] = sum_products(n, splat(0), turned + i * n, later);
     if (!N) return;

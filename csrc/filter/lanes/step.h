@@ -22,7 +22,7 @@ enum { MOST_SIZED = 8 };
     case 8: return call(8);                                                                                            \
     default: return call(n);                                                                                           \
     }
-#define INNER(k, count) UNROLL for (idx k = 0; k < (count); k++)
+#define INNER(k, count) UNROLL for (idx k = 0, k##_end = (count); k < k##_end; k++)
 
 /* A symmetric matrix is its lower triangle, row by row. */
 INLINE idx triangle(idx n) { return n * (n + 1) / 2; }
@@ -43,11 +43,13 @@ INLINE lane_moments lane_moments_at(vec *at, idx n)
 
 typedef struct {
     const vec *transition, *noise, *offset; /* (n, n), (n, n), (n) */
+    const uint32_t *pattern;                /* optional: see find_pattern */
 } lane_move;
 
 typedef struct {
     const vec *observation, *noise, *offset; /* (p, n), (p, p), (p) */
     const vec *least_noise;                  /* (p) see find_least_noise */
+    const uint32_t *pattern;
 } lane_sensor;
 
 /* What the state expects of a row. F = Λ D Λ' is the cells' covariance; a missing cell has zero precision. */
@@ -55,28 +57,29 @@ typedef struct {
     vec *spread;            /* (p, n) C P, and then Λ⁻¹ C P */
     vec *factor;            /* (triangle p) F, and then Λ with D on its diagonal */
     vec *error, *precision; /* (p) y - C a - d, and then Λ⁻¹ of that; D⁻¹ */
+    vec *width;             /* (p) 2π D, or 1 for a missing cell */
 } lane_row;
 
-INLINE idx lane_row_size(idx n, idx p) { return p * n + triangle(p) + 2 * p; }
+INLINE idx lane_row_size(idx n, idx p) { return p * n + triangle(p) + 3 * p; }
 
 INLINE lane_row lane_row_at(vec *at, idx n, idx p)
 {
-    return (lane_row){at, at + p * n, at + p * n + triangle(p), at + p * n + triangle(p) + p};
+    vec *error = at + p * n + triangle(p);
+    return (lane_row){at, at + p * n, error, error + p, error + 2 * p};
 }
 
 INLINE idx lane_work_size(idx n) { return 2 * n * n + n; }
 
 INLINE vec sum_products(idx count, vec start, const vec *a, const vec *b)
 {
-    INNER(k, count) start = add_mul(start, a[k], b[k]);
+    INNER (k, count) start = add_mul(start, a[k], b[k]);
     return start;
 }
 
 /* out (n) = the symmetric matrix times v */
 INLINE void apply_symmetric(idx n, vec *restrict out, const vec *matrix, const vec *v)
 {
-    INNER(j, n)
-    {
+    INNER (j, n) {
         vec sum = v[0] * matrix[lower(0, j)];
         UNROLL for (idx k = 1; k < n; k++) sum = add_mul(sum, v[k], matrix[lower(k, j)]);
         out[j] = sum;
@@ -86,7 +89,7 @@ INLINE void apply_symmetric(idx n, vec *restrict out, const vec *matrix, const v
 /* The size of the terms in the variance of weights · x + noise. */
 INLINE vec rounding_of(idx n, vec noise, const vec *weights, const vec *high)
 {
-    INNER(k, n) noise = add_mul(noise, weights[k] * weights[k], high[k]);
+    INNER (k, n) noise = add_mul(noise, weights[k] * weights[k], high[k]);
     return noise;
 }
 
@@ -96,6 +99,17 @@ INLINE void restart_range(idx n, lane_moments x)
         vec variance = x.high[i] = x.cov[lower(i, i)];
         x.low[i] = pick(variance > splat(0), variance, splat(INFINITY));
     }
+}
+
+/* Whether a variance after a move, whose terms had this size, keeps its digits. It widens the range. */
+INLINE mask watch_variance(idx n, lane_moments x, idx i, vec size, double limit)
+{
+    vec variance = x.cov[triangle(i) + i];
+    if (n == 1) return variance < splat(INFINITY);
+    mask sound = (variance * splat(limit) >= size) & (variance < x.low[i] * splat(limit));
+    x.high[i] = pick(variance > x.high[i], variance, x.high[i]);
+    x.low[i] = pick((variance < x.low[i]) & (variance > splat(0)), variance, x.low[i]);
+    return sound;
 }
 
 /* a = A a + b, P = A P A' + Q */
@@ -114,11 +128,7 @@ INLINE mask move_sized(idx n, lane_moments x, lane_move m, double limit, vec *wo
         x.mean[i] = mean[i];
         EACH (j, i + 1)
             x.cov[triangle(i) + j] = sum_products(n, m.noise[i * n + j], moved + i * n, m.transition + j * n);
-        vec variance = x.cov[triangle(i) + i];
-        if (n == 1) return variance < splat(INFINITY);
-        sound &= (variance * splat(limit) >= size[i]) & (variance < x.low[i] * splat(limit));
-        x.high[i] = pick(variance > x.high[i], variance, x.high[i]);
-        x.low[i] = pick((variance < x.low[i]) & (variance > splat(0)), variance, x.low[i]);
+        sound &= watch_variance(n, x, i, size[i], limit);
     }
     return sound;
 }
@@ -147,11 +157,12 @@ INLINE mask eliminate_sized(idx n, idx p, lane_row r, lane_moments x, lane_senso
         sound &= (y[j] != y[j]) | ((least * splat(limit) > size) & (variance > splat(1e-290)) & (size < splat(1e290)));
         r.precision[j] = pick(seen, splat(1) / variance, splat(0));
         r.error[j] = pick(seen, r.error[j], splat(0));
+        r.width[j] = pick(seen, variance * splat(TWO_PI), splat(1));
         for (idx k = p - 1; k > j; k--) {
             vec share = r.factor[triangle(k) + j] * r.precision[j];
             for (idx l = j + 1; l <= k; l++)
                 r.factor[triangle(k) + l] = sub_mul(r.factor[triangle(k) + l], share, r.factor[triangle(l) + j]);
-            INNER(i, n) r.spread[k * n + i] = sub_mul(r.spread[k * n + i], share, r.spread[j * n + i]);
+            INNER (i, n) r.spread[k * n + i] = sub_mul(r.spread[k * n + i], share, r.spread[j * n + i]);
             r.error[k] = sub_mul(r.error[k], share, r.error[j]);
             r.factor[triangle(k) + j] = share;
         }
@@ -164,11 +175,10 @@ INLINE bool condition_sized(idx n, idx p, lane_moments x, lane_row r)
 {
     EACH (j, p) {
         const vec *spread = r.spread + j * n;
-        INNER(i, n)
-        {
+        INNER (i, n) {
             vec gain = spread[i] * r.precision[j];
             x.mean[i] = add_mul(x.mean[i], gain, r.error[j]);
-            INNER(k, i + 1) x.cov[triangle(i) + k] = sub_mul(x.cov[triangle(i) + k], gain, spread[k]);
+            INNER (k, i + 1) x.cov[triangle(i) + k] = sub_mul(x.cov[triangle(i) + k], gain, spread[k]);
         }
     }
     return true;
@@ -192,7 +202,8 @@ bool condition_lanes(idx n, idx p, lane_moments x, lane_row r);
 INLINE int can_report(idx n, lane_moments x, double limit)
 {
     mask sound = every_lane();
-    EACH (i, n) sound &= (x.cov[lower(i, i)] * splat(limit) >= x.high[i]) & (magnitude(x.mean[i]) < splat(INFINITY));
+    EACH (i, n) sound &= magnitude(x.mean[i]) < splat(INFINITY);
+    EACH (i, n > 1 || x.high != x.cov ? n : 0) sound &= x.cov[lower(i, i)] * splat(limit) >= x.high[i];
     return lane_bits(sound);
 }
 
@@ -216,18 +227,23 @@ INLINE vec gate_of(idx p, lane_row r, const double *gate)
 /* Make the row count as missing in some lanes. */
 INLINE void blank_row(idx p, lane_row r, mask blank)
 {
-    EACH (j, p) r.precision[j] = pick(blank, splat(0), r.precision[j]), r.error[j] = pick(blank, splat(0), r.error[j]);
+    EACH (j, p) {
+        r.precision[j] = pick(blank, splat(0), r.precision[j]), r.error[j] = pick(blank, splat(0), r.error[j]);
+        r.width[j] = pick(blank, splat(1), r.width[j]);
+    }
 }
 
 INLINE void add_row_deviance(idx p, lane_deviance *total, lane_row r)
 {
-    total->sum += squares_of(p, r);
     EACH (j, p) {
-        mask seen = r.precision[j] != splat(0);
-        total->sum += pick(seen, splat(LOG_2PI), splat(0));
-        lane_deviance_scale(total, pick(seen, r.factor[triangle(j) + j], splat(1)));
+        lane_deviance_scale(total, r.width[j]);
+        total->sum = add_mul(total->sum, r.error[j] * r.precision[j], r.error[j]);
     }
 }
+
+/* Where a matrix that all lanes and steps share is mostly zeros, and large enough for that to pay: `room` (rows), with
+ * each row's other entries as bits. Else NULL. */
+const uint32_t *find_pattern(idx rows, idx cols, const ka_array *stack, uint32_t *room);
 
 /* out (n, n) from a triangle */
 INLINE void write_square(idx n, vec *out, const vec *in)

@@ -53,6 +53,9 @@ void tile_open(tile *t, arena *a, const ka_job *job, const ka_extras *extras, do
     t->state_offset = model->state_input.data ? take_stack(t, a, n, true) : t->stacks[STATE_OFFSET];
     t->obs_offset = model->obs_input.data ? take_stack(t, a, p, true) : t->stacks[OBS_OFFSET];
     t->least_noise = take_stack(t, a, p, !table && model->obs_cov.per_step);
+    uint32_t *patterns = arena_take(a, n + p, sizeof(uint32_t));
+    if (patterns && !extras->flow) t->move_pattern = find_pattern(n, n, &model->transition, patterns);
+    if (patterns) t->sensor_pattern = find_pattern(p, n, &model->observation, patterns + n);
     t->cells = take_vectors(a, t->capacity * p);
     t->lengths = take_vectors(a, t->capacity), t->inputs = take_vectors(a, t->capacity * k);
     if (reports) t->mean = take_vectors(a, t->capacity * n);

@@ -42,6 +42,7 @@ typedef struct {
     idx capacity, first, count;
     vec *cells, *lengths, *inputs;
     lane_stack stacks[COEFFICIENTS], state_offset, obs_offset, least_noise;
+    const uint32_t *move_pattern, *sensor_pattern;
     vec *mean, *cov, *var; /* the results, where they are wanted */
     const double *gaps;    /* a window of NaN */
 
@@ -49,8 +50,9 @@ typedef struct {
     vec *work;
 } tile;
 
-/* A step's filtered mean and covariance, and its row; with a table, its predicted mean and weighted errors. */
-INLINE idx tape_size(idx n, idx p, bool shared) { return shared ? n + p : n + triangle(n) + lane_row_size(n, p); }
+/* A step's filtered mean and covariance, and its row but for the widths; with a table, its predicted mean and weighted
+ * errors. */
+INLINE idx tape_size(idx n, idx p, bool shared) { return shared ? n + p : n + triangle(n) + lane_row_size(n, p) - p; }
 
 /* Whether the job's stacks reach as far as a tile reads them. */
 bool tile_can_read(const ka_job *job, const ka_extras *extras);
@@ -73,14 +75,15 @@ INLINE lane_move move_in(const tile *t, idx i)
 {
     const lane_stack *s = t->stacks;
     return (lane_move){s[TRANSITION].at + i * s[TRANSITION].stride, s[PROCESS_COV].at + i * s[PROCESS_COV].stride,
-                       t->state_offset.at + i * t->state_offset.stride};
+                       t->state_offset.at + i * t->state_offset.stride, t->move_pattern};
 }
 
 INLINE lane_sensor sensor_in(const tile *t, idx i)
 {
     const lane_stack *s = t->stacks;
     return (lane_sensor){s[OBSERVATION].at + i * s[OBSERVATION].stride, s[OBS_COV].at + i * s[OBS_COV].stride,
-                         t->obs_offset.at + i * t->obs_offset.stride, t->least_noise.at + i * t->least_noise.stride};
+                         t->obs_offset.at + i * t->obs_offset.stride, t->least_noise.at + i * t->least_noise.stride,
+                         t->sensor_pattern};
 }
 
 #endif

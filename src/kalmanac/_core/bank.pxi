@@ -88,9 +88,13 @@ cdef class BankCore(Driven):
         cdef const ka_model *model = &self.coefficients.model
         cdef int64_t count = self.count_of(&events.keys), cells = model.outputs
         cdef int misfit = FITS
+        cdef int given = call.given
+        if has(call, PROCESS_VAR) and fit_vector(call, PROCESS_VAR, model.states, count, True, &events.process_var):
+            call.given ^= 1 << PROCESS_VAR  # so that it is not spread over a matrix
         if call.given & COEFFICIENT_BITS:
             misfit, events.coefficients = fit_coefficients(call, model, count, own), own
             cells = own.outputs
+        call.given = given
         if misfit == FITS and has(call, INPUTS) and not fit_inputs(call, model.inputs, count, &events.inputs):
             misfit = INPUTS
         if misfit == FITS and events.action >= KA_SET:

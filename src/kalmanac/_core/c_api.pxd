@@ -159,7 +159,7 @@ cdef extern from "kalmanac.h" nogil:
         ka_array inputs
         const ka_model *coefficients
         const double *gate
-        ka_array set_mean, set_cov
+        ka_array set_mean, set_cov, process_var
         double *mean
         double *cov
         double *var
