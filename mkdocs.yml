@@ -34,7 +34,9 @@ nav:
       - stationary.md
       - beyond.md
       - many-series.md
+      - panels.md
       - streams.md
+      - banks.md
       - storage.md
       - dask.md
       - embedding.md

@@ -11,6 +11,7 @@ import numpy as np
 
 import kalmanac as ka
 from benchmarks.contests import print_contests
+from benchmarks.jobs import print_jobs
 from benchmarks.peers import PEERS
 from benchmarks.suite.problems import WORKLOADS, run
 from benchmarks.timing import best_time, in_turns
@@ -60,7 +61,7 @@ def main():
         ]
         print(f"| {' | '.join(cells)} |", flush=True)
     if not sys.argv[1:]:
-        sound &= print_contests()
+        sound &= print_contests() & print_jobs()
     return int(not sound)
 
 

@@ -43,8 +43,8 @@ typedef struct {
     double rate, reach;
 } ka_flow;
 
-/* What a job may have beyond ka_job. They are for KA_LOGLIKE, KA_PREDICT, KA_FILTER and KA_SMOOTH without lag_one,
- * and but for `order`, KA_SCORE without per_step. */
+/* What a job may have beyond ka_job. They are for KA_LOGLIKE, KA_PREDICT, KA_FILTER and KA_SMOOTH without lag_one.
+ * KA_SCORE and KA_SEGMENT may be packed too, but take their series in order. */
 typedef struct {
     /* No series is padded. Each has its own rows and `ahead` more steps, which if there are any are all that it
      * reports. Those lie end to end in the results, and in every stack that varies in time. */

@@ -103,6 +103,9 @@ INLINE int take_sized(ka_bank *b, const ka_events *events, const round_of_visits
         vec loglike = splat(0) - lane_deviance_value(total) / splat(2);
         write_result(events->loglike, 1, items, abreast, &loglike);
         LANES_CONDITION(n, p, x, r);
+    } else {
+        lane_sensor sensor = sensor_of(m, p, inputs);
+        EACH (j, p) sound &= lane_bits(has_enough_noise(j, rounding_of_cell(n, p, j, x, sensor), sensor, limit));
     }
     sound &= can_report(n, x, limit);
 

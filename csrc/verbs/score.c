@@ -59,7 +59,7 @@ static void clear_sums(scorer *s, engine *e)
 /* Write the sums into a slot of the results, and start them again. */
 static void deposit(scorer *s, engine *e, idx slot)
 {
-    idx n = e->n, m = n + e->job->model.outputs, slots = e->job->per_step ? e->job->steps : 2;
+    idx n = e->n, m = n + e->job->model.outputs, size = s->top * s->width;
     idx pending = e->window.projects ? n : m; /* the lift has taken the cells' sums already */
     score_view z = score_view_of(e->fast.work, n, e->window.p);
     EACH (i, pending) {
@@ -69,7 +69,8 @@ static void deposit(scorer *s, engine *e, idx slot)
     if (s->top > m)
         EACH (i, n)
             EACH (j, n) AT(s->gram, m + i, m + j) += AT(z.cov_sum, most(i, j), least(i, j));
-    double *out = share_of(e, e->job->out.sums, slots * s->top * s->width) + slot * s->top * s->width;
+    double *out = e->job->per_step ? step_share(e, e->job->out.sums, slot, size)
+                                   : share_of(e, e->job->out.sums, 2 * size) + slot * size;
     EACH (i, s->top) copy_exactly(s->width, out + i * s->width, row(s->gram, i));
     clear_sums(s, e);
 }

@@ -2,6 +2,7 @@
 
 from . import components, processes
 from ._core import get_include, get_library, vector_path, vector_paths
+from ._data.panel import Panel
 from ._kinds.conditional.model import ConditionalModel
 from ._kinds.continuous.model import ContinuousModel
 from ._kinds.continuous.sampling import discretize
@@ -67,6 +68,7 @@ __all__ = [
     "MixtureEstimate",
     "Model",
     "Moments",
+    "Panel",
     "Parameter",
     "RegimePath",
     "Scales",

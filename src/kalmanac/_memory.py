@@ -6,6 +6,7 @@ import sys
 from decimal import Decimal
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ._arrays import Array
 
@@ -41,6 +42,6 @@ def check_result(doubles: int, has_cov: bool) -> None:
     check_room("the result", doubles, f": {advice}take the data in parts")
 
 
-def allocate(shapes: dict[str, tuple[int, ...]]) -> dict[str, Array]:
-    check_result(sum(map(math.prod, shapes.values())), "cov" in shapes)
-    return {name: np.empty(shape) for name, shape in shapes.items()}
+def allocate(shapes: dict[str, tuple[int, ...]], dtype: DTypeLike = float) -> dict[str, Array]:
+    check_result(sum(map(math.prod, shapes.values())) >> (dtype is np.float32), "cov" in shapes)
+    return {name: np.empty(shape, dtype) for name, shape in shapes.items()}

@@ -2,10 +2,12 @@
 
 Each chunk of time becomes a `Segment`. Joining those tells each chunk what came before it and what comes after, and
 then all chunks run at once. The results are exact and lazy, and every task is pure, so a lost one is simply run again.
+
+They also take a `Panel` of a Dask DataFrame, which is shuffled so that each partition has whole series.
 """
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -14,6 +16,8 @@ import numpy as np
 from ._arrays import Array, check_choice
 from ._core._native import PRECISIONS, TARGETS
 from ._data.data import Data, check_width
+from ._data.panel import Panel, as_names
+from ._kinds.continuous.model import ContinuousModel
 from ._learning.em.entries import read_free_entries, value_of, with_values
 from ._learning.em.iteration import EVERY_MATRIX, as_fit, iterate
 from ._learning.em.reestimate import pooled
@@ -22,7 +26,7 @@ from ._learning.score import run_sums
 from ._model.anchor import with_anchored_prior
 from ._model.model import Model
 from ._streams.segment import Segment, segment
-from ._verbs import forward
+from ._verbs import forward, smoothing
 from ._verbs.estimate import Estimate
 from ._verbs.options import COV_CHOICES, Covariances, Precision, Target
 from ._verbs.origin import Origin
@@ -32,6 +36,8 @@ from ._verbs.solve import solve
 try:
     import dask
     import dask.array as da
+
+    from ._partitions import Partitions, frame_of, part_of
 except ImportError as error:
     raise ImportError("kalmanac.dask needs Dask: pip install 'dask[array]'") from error
 
@@ -66,6 +72,80 @@ class LazyEstimate(Estimate):
     def plot(self, *names: Any, **options: Any) -> Any:
         """Compute it, and draw it."""
         return self.compute().plot(*names, **options)
+
+
+class LazyTable(LazyEstimate):
+    """That of a Panel. Its arrays are one chunk in the table's order, and its frame stays in partitions."""
+
+    def __init__(
+        self, verb: Callable[..., Any], model: Any, panel: Panel, of: Target, cov: Covariances, precision: Precision
+    ) -> None:
+        self._parts = parts = _partitions(model, panel)
+        self._results = parts.map(_of_partition, verb, model, {"of": of, "cov": cov, "precision": precision})
+        size = model.n_states if of in ("state", "process_noise") else model.n_outputs
+
+        def gathered(name: str, *own: int) -> Any:
+            gather = parts.of_series if name == "loglike" else parts.of_rows
+            return da.from_delayed(
+                gather([dask.delayed(part_of)(one, name) for one in self._results]), (np.nan, *own), float
+            )
+
+        spread = (
+            gathered("cov", size, size) if cov == "full" else None,
+            gathered("_var", size) if cov == "diag" else None,
+        )
+        origin = Origin(
+            getattr(model, "_resting", model), Data(np.empty((1, 0, model.n_outputs)), outputs=panel._outputs), of, 0
+        )
+        super().__init__(gathered("mean", size), *spread, gathered("loglike"), origin)
+
+    def compute(self, **options: Any) -> Estimate:
+        """As for any `LazyEstimate`."""
+        *arrays, panel = dask.compute(self.mean, self.cov, self._var, self.loglike, self._parts.labels(), **options)
+        mean, cov, var, total = arrays
+        return Estimate(mean, cov, var, total, replace(self._origin, data=panel._as_data(on_grid=False)))
+
+    def to_frame(self) -> Any:
+        """Build a Dask DataFrame like `Estimate.to_frame`, with the table's index. No series is split."""
+        import dask.dataframe as dd
+
+        options, names = (
+            self._parts.options,
+            [*self.names, *(f"{name}_std" for name in self.names if self.cov is not None or self._var is not None)],
+        )
+        empty = self._parts.empty[[*options["by"], *as_names(options["time"])]]
+        empty = empty.reindex(columns=[*empty.columns, *names])
+        return dd.from_delayed([dask.delayed(frame_of)(one, empty) for one in self._results], empty, verify_meta=False)
+
+
+def _partitions(model: Any, panel: Panel) -> Partitions:
+    linear = model._resting if isinstance(model, ContinuousModel) else model
+    if not isinstance(linear, Model):
+        raise TypeError(f"kalmanac.dask takes a Model or a ContinuousModel, not a {type(model).__name__}")
+    if panel._dask is None:
+        raise TypeError("kalmanac.dask takes a Panel of a Dask DataFrame; for a table in memory use the plain verbs")
+    if linear._layout.lengths or linear._layout.series not in (None, 1) or linear._layout.is_complex:
+        raise ValueError("for a Dask DataFrame the model must be real, and the same for all series and rows")
+    return Partitions(panel, on_grid=linear is model)
+
+
+def _of_partition(panel: Panel, verb: Callable[..., Any], model: Any, options: dict[str, Any]) -> Any:
+    return verb(model, panel, threads=1, **options)
+
+
+def _sums_of_partition(panel: Panel, model: Model, precision: Precision) -> dict[str, Array]:
+    out = run_sums(Problem(with_anchored_prior(model), panel, None), "moments", precision, 1)
+    sums, centre = pooled(out["sums"], out["centre"])
+    return out | {"sums": sums[None], "centre": centre[None]}
+
+
+def _count_seen(panel: Panel) -> int:
+    return int((~np.isnan(panel._values)).sum())
+
+
+def _no_inputs(u: Any) -> None:
+    if u is not None:
+        raise ValueError("a Panel's inputs are its own columns: name them with Panel(..., inputs=)")
 
 
 @dataclass
@@ -208,6 +288,9 @@ def _lazy_estimate(
 ) -> LazyEstimate:
     check_choice("of", of, TARGETS)
     check_choice("cov", cov, COV_CHOICES)
+    if isinstance(y, Panel):
+        _no_inputs(u)
+        return LazyTable(forward.filter if verb == "filter" else smoothing.smooth, model, y, of, cov, precision)
     plan = _Plan(model, y, u, precision)
     results = plan.map(_estimate, verb, of, cov, precision, looks_ahead=verb == "smooth")
     size = model.n_states if of in ("state", "process_noise") else model.n_outputs
@@ -239,13 +322,22 @@ def loglike(model: Model, y: Any, *, u: Any = None, precision: Precision = "auto
     ----------
     model, precision
         As for `kalmanac.loglike`.
-    y : Dask array, shape (T,), (T, p) or (N, T, p)
+    y : Dask array, shape (T,), (T, p) or (N, T, p), or Panel
+        A Panel may have a ContinuousModel too.
     u : Dask or NumPy array, shape (T,), (T, k) or (N, T, k), optional
 
     Returns
     -------
     Dask array, shape () or (N,)
     """
+    if isinstance(y, Panel):
+        _no_inputs(u)
+        parts = _partitions(model, y)
+        return da.from_delayed(
+            parts.of_series(parts.map(_of_partition, forward.loglike, model, {"precision": precision})),
+            (np.nan,),
+            float,
+        )
     return _Plan(model, y, u, precision).loglike()
 
 
@@ -326,18 +418,25 @@ def em(
         It does not hold the data, so it has no standard errors, diagnostics or forecast of its own.
     """
     learned, model = read_free_entries(model, learn, structure)
-    first = _Plan(model, y, u, precision)
-    if first.is_complex:
+    if isinstance(y, Panel):
+        _no_inputs(u)
+        parts = _partitions(model, y)
+        cells = sum(count or 0 for count in dask.compute(*parts.map(_count_seen)))
+    elif (first := _Plan(model, y, u, precision)).is_complex:
         raise ValueError("em learns real models")
+    else:
+        cells = int(da.count_nonzero(~da.isnan(first.y)).compute())
 
     def expect(current: Model) -> dict[str, Array]:
         whole = with_values(current, {name: value_of(current, name) for name in learned.masks})  # it will be pickled
+        if isinstance(y, Panel):
+            found = [own for own in dask.compute(*parts.map(_sums_of_partition, whole, precision)) if own]
+            return {name: np.concatenate([part[name] for part in found]) for name in found[0]}
         plan = _Plan(whole, y, u, precision)
         rows, total = dask.compute(plan.map(_sums, precision, looks_ahead=True), plan.loglike())
         joined = {name: np.concatenate([part[name] for row in rows for part in row]) for name in rows[0][0]}
         return joined | {"loglike": np.asarray(total)}
 
-    cells = int(da.count_nonzero(~da.isnan(first.y)).compute())
     last, history, message = iterate(model, learned, expect, cells, max_iter, tol, progress)
     unknown = {name: np.where(mask, np.nan, 0) for name, mask in learned.masks.items()}
     nothing = Data(np.empty((1, 0, model.n_outputs)))

@@ -98,6 +98,10 @@ def stream(model, **own):
     return made.extend(Y, **own).mean[:, 0]
 
 
+def bank(model, times=None):
+    return ka.Bank(model).update([7] * 6, Y, time=times).mean[:, 0]
+
+
 SMOOTHED, FILTERED = given()[0][:6], [given(t + 1)[0][t] for t in range(6)]
 PREDICTED = np.array([given(t)[0][t] for t in range(6)])
 # For each verb: how to ask, the answer, and the tolerance.
@@ -123,6 +127,7 @@ CELLS = {
     "segment": (lambda model, **own: ka.segment(model, Y, **own).loglike, density(), 1e-9),
     "em": (em, one_em_step(), 1e-9),
     "Stream": (stream, FILTERED, 1e-9),
+    "Bank": (bank, FILTERED, 1e-9),
 }
 
 

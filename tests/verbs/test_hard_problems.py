@@ -53,6 +53,26 @@ def test_each_kind_is_right(kind, seed, precision):
     assert {name: error for name, error in found.items() if not error <= 1e-6} == {}
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_kind_is_right_in_lanes(kind, seed):
+    case = kind(np.random.default_rng([SEED, seed]))
+    model, truth, floor = case.model(), solve_precisely(case), FLOORS.get(kind, 0)
+    many = np.stack([case.y] * 9)
+    many[-1, -1] = np.where(np.isnan(case.y[-1]), 0, np.nan)  # so that they share no gains
+    found = [(verb(model, many), own) for verb, own in ((ka.filter, truth.filtered), (ka.smooth, truth.smoothed))]
+    if not model._layout.lengths:
+        steps = ka.Bank(model).update(np.zeros(len(case.y), int), case.y)
+        assert moment_error(steps.mean, steps.var, truth.filtered, floor) < 1e-6
+        assert steps.loglike.sum() == pytest.approx(truth.loglike, abs=1e-6 * (abs(truth.loglike) + len(case.y)))
+        stream = ka.Stream(model, series=3)
+        rows = [(stream.update(np.stack([row] * 3)), stream.mean, stream.cov)[1:] for row in case.y]
+        found.append((ka.Moments(*(np.stack(part, 1) for part in zip(*rows, strict=True))), truth.filtered))
+    for estimate, expected in found:
+        assert moment_error(estimate.mean[1], estimate.var[1], expected, floor) < 1e-6
+    assert moment_error(ka.smooth(model, many, cov=None).mean[1], truth.smoothed[1], truth.smoothed, floor) < 1e-6
+
+
 @pytest.mark.parametrize("harmonics", [3, 4])
 def test_a_flat_state_that_is_at_first_barely_determined_harms_no_later_estimate(harmonics):
     turns = [rotation(2 * np.pi * (k + 1) / 365.25) for k in range(harmonics)]

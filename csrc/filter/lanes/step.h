@@ -145,16 +145,27 @@ INLINE bool expect_sized(idx n, idx p, lane_row r, lane_moments x, lane_sensor s
     return true;
 }
 
+/* Whether a cell's noise stands clear of the rounding in its variance. That must hold while it is missing too: a
+ * direction of P may be rounded away long before the cell that would show it. */
+INLINE mask has_enough_noise(idx j, vec size, lane_sensor s, double limit)
+{
+    return (s.least_noise[j] * splat(limit) > size) & (size < splat(1e290));
+}
+
+INLINE vec rounding_of_cell(idx n, idx p, idx j, lane_moments x, lane_sensor s)
+{
+    return rounding_of(n, s.noise[j * p + j], s.observation + j * n, x.high);
+}
+
 /* Condition each cell on the earlier ones. */
 INLINE mask eliminate_sized(idx n, idx p, lane_row r, lane_moments x, lane_sensor s, const vec *y, double limit)
 {
     mask sound = every_lane();
     EACH (j, p) {
         mask seen = y[j] == y[j];
-        vec size = rounding_of(n, s.noise[j * p + j], s.observation + j * n, x.high);
-        vec variance = r.factor[triangle(j) + j], least = s.least_noise[j];
-        least = pick(variance < least, variance, least);
-        sound &= (y[j] != y[j]) | ((least * splat(limit) > size) & (variance > splat(1e-290)) & (size < splat(1e290)));
+        vec size = rounding_of_cell(n, p, j, x, s), variance = r.factor[triangle(j) + j];
+        sound &= has_enough_noise(j, size, s, limit);
+        sound &= (y[j] != y[j]) | ((variance * splat(limit) > size) & (variance > splat(1e-290)));
         r.precision[j] = pick(seen, splat(1) / variance, splat(0));
         r.error[j] = pick(seen, r.error[j], splat(0));
         r.width[j] = pick(seen, variance * splat(TWO_PI), splat(1));

@@ -11,7 +11,20 @@ from numba.extending import overload, overload_attribute, overload_method, regis
 
 from .._streams.bank import Bank
 from .._streams.keys import SIGNED
-from .calls import ADD, CORRECT, PREDICT, SET, UPDATE, Held, call, clock_of, give_moments, give_move, give_row, is_absent
+from .calls import (
+    ADD,
+    CORRECT,
+    PREDICT,
+    SET,
+    UPDATE,
+    Held,
+    call,
+    clock_of,
+    give_moments,
+    give_move,
+    give_row,
+    is_absent,
+)
 
 KEYS, STATES = range(2)
 BankStep = namedtuple("BankStep", "mean cov innovation innovation_cov loglike rejected late")

@@ -56,7 +56,9 @@ def call(_: Any, name: Any, arguments: Any) -> Any:
         given = cgutils.unpack_tuple(builder, values[1])
         given = [_as_c(context, builder, kind, value) for kind, value in zip(arguments, given, strict=True)]
         prototype = ir.FunctionType(ir.IntType(64), [value.type for value in given])
-        result = builder.call(cgutils.get_or_insert_function(builder.module, prototype, f"kalmanac_{name.literal_value}"), given)
+        result = builder.call(
+            cgutils.get_or_insert_function(builder.module, prototype, f"kalmanac_{name.literal_value}"), given
+        )
         with cgutils.if_unlikely(builder, builder.icmp_signed("<", result, result.type(0))):
             context.call_conv.return_exc(builder)
         return result

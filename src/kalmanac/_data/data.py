@@ -1,5 +1,7 @@
 """Every accepted form of data, read into one."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +13,7 @@ from .._model.shapes import counted
 from .._stored import stored
 from .._tables import column_labels, is_pandas
 from .._warnings import warn
+from .table import Table
 
 # The core reads these in place.
 NATIVE = (np.dtype(np.float64), np.dtype(np.float32))
@@ -30,6 +33,7 @@ class Data:
     names: Any = None  # of the series
     outputs: Any = None
     offsets: tuple[int, int] = (0, 0)  # the numbers of the first series and step, where these are part of more data
+    table: Table | None = None  # of a Panel, whose series are never padded
 
     @property
     def lengths(self) -> Array:
@@ -37,7 +41,7 @@ class Data:
 
     @property
     def steps(self) -> int:
-        return int(self.cells.shape[1] if self.starts is None else self.lengths.max())
+        return int(self.cells.shape[1] if self.starts is None else self.lengths.max(initial=0))
 
     def series(self, i: int) -> Array:
         """(its own length, p)"""
@@ -52,7 +56,7 @@ class Data:
 
     def unlabelled(self) -> "Data":
         """For repeated calls, which need not check the dates again."""
-        return Data(self.cells, self.count, self.starts, offsets=self.offsets)
+        return Data(self.cells, self.count, self.starts, offsets=self.offsets, table=self.table)
 
     def owned(self) -> "Data":
         """With cells that nobody else can change."""
@@ -75,6 +79,51 @@ class Data:
                 begin, count = begin + count, min(8 * count, max(1, PIECE // gaps.size))
         return True
 
+    def bands(self) -> Iterator[tuple[Any, Array]]:
+        """Series of about one length, and their padded cells. That is at most twice their own."""
+        if self.starts is None:
+            yield slice(None), self.cells
+            return
+        bands = np.frexp(self.lengths)[1]
+        for series in (np.flatnonzero(bands == band) for band in np.unique(bands)):
+            yield series, self.take(series).padded()
+
+    def per_series(self, measure: Callable[[Array], Array]) -> Array:
+        """(N, ...) from a measure of padded cells (N, T, p) that gaps do not change."""
+        parts = [(series, measure(cells)) for series, cells in self.bands()] or [(slice(None), measure(self.padded()))]
+        out = np.empty((len(self.lengths), *parts[0][1].shape[1:]), parts[0][1].dtype)
+        for series, part in parts:
+            out[series] = part
+        return out
+
+    def steps_of(self, series: Array) -> tuple[Array, Array]:
+        """Where some series of different lengths have their steps, end to end, and where each then starts."""
+        assert self.starts is not None
+        lengths = self.starts[series + 1] - self.starts[series]
+        starts = np.r_[0, lengths.cumsum()]
+        return np.arange(starts[-1]) + (self.starts[series] - starts[:-1]).repeat(lengths), starts
+
+    def take(self, series: Array) -> "Data":
+        """With no labels."""
+        if self.starts is None:
+            return Data(self.cells if len(self.cells) == 1 else self.cells[series], len(series))
+        steps, starts = self.steps_of(series)
+        return Data(self.cells[:, steps], len(series), starts)
+
+    def place_of(self, series: int, step: int, with_series: bool = True) -> str:
+        if self.table is not None:
+            return self.table.describe(series, step)
+        return f"series {series}, step {step}" if with_series and self.count is not None else f"step {step}"
+
+    def first_steps(self, marked: Array) -> Iterator[tuple[int, int, int]]:
+        """For each series with a cell marked: the series, and the step and column of the first."""
+        series, steps, columns = np.nonzero(marked)
+        if self.starts is not None:
+            series = np.searchsorted(self.starts, steps, "right") - 1
+            steps = steps - self.starts[series]
+        firsts = np.unique(series, return_index=True)[1]
+        return zip(series[firsts].tolist(), steps[firsts].tolist(), columns[firsts].tolist(), strict=True)
+
     def padded(self) -> Array:
         """(N, T, p), with gaps after each series' end."""
         if self.starts is None:
@@ -84,7 +133,17 @@ class Data:
         return out
 
 
-def _readable(array: Array) -> Array:
+def count_seen(cells: Array) -> Array:
+    return (~np.isnan(cells)).sum((1, 2))
+
+
+class LongTable(ABC):
+    @abstractmethod
+    def _as_data(self, on_grid: bool = True) -> Data:
+        """With a step for each time of its grid, or else for each row."""
+
+
+def readable(array: Array) -> Array:
     if array.dtype in NATIVE and array.flags.aligned:
         return array
     return array.astype(complex if array.dtype.kind == "c" else float)
@@ -118,7 +177,7 @@ def _read_list(name: str, items: Any, width: int, noun: str) -> Data:
             raise ValueError(f"{name}[{i}] has shape {array.shape}, but a series must be (T,) or (T, {width})")
         check_width(f"{name}[{i}]", array, width, noun)
         parts.append(array.reshape(-1, width))
-    data = Data(_readable(np.concatenate(parts))[None], len(parts))
+    data = Data(readable(np.concatenate(parts))[None], len(parts))
     if len({len(part) for part in parts}) == 1:
         data.cells = data.cells.reshape(len(parts), len(parts[0]), width)
     else:
@@ -137,6 +196,8 @@ def _read_list(name: str, items: Any, width: int, noun: str) -> Data:
 
 def guess_width(value: Any) -> int:
     """The number of outputs, where no model says. A list of lists is taken for one series."""
+    if isinstance(value, LongTable | Data):
+        return (value if isinstance(value, Data) else value._as_data(False)).cells.shape[2]
     if isinstance(value, list | tuple) and len(value):
         shape = np.shape(value[0])
         return shape[-1] if len(shape) == 2 or (len(shape) == 1 and isinstance(value[0], list | tuple)) else 1
@@ -157,14 +218,23 @@ def _name_empty_columns(name: str, cells: Array, labels: Any, width: int) -> Non
 
 
 def read_data(value: Any, width: int, name: str = "y", noun: str = "output") -> Data:
+    if type(value) is not np.ndarray and isinstance(value, LongTable):
+        value = value._as_data()
     if isinstance(value, Data):
+        if value.table is not None and value.cells.shape[2] != width:
+            has = counted(value.cells.shape[2], "column") + (
+                "" if value.outputs is None else f", {list(value.outputs)},"
+            )
+            raise ValueError(
+                f"the Panel has {has} for its values, but the model has {counted(width, noun)}: name them with values="
+            )
         return value
     if isinstance(value, list | tuple):
         if not all(type(item) is float or _is_row(item, width) for item in value):
             return _read_list(name, value, width, noun)
         if width > 1:
             value = [[None] * width if is_missing_marker(item) else item for item in value]
-    array = _readable(as_numbers(name, value))
+    array = readable(as_numbers(name, value))
     index = columns = None
     if type(value) is not np.ndarray:
         index = value.index if is_pandas(value) else None

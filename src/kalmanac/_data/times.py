@@ -87,14 +87,14 @@ def join_times(earlier: Array, later: Array) -> Array:
     return np.concatenate([np.broadcast_to(part, leading + part.shape[-1:]) for part in (earlier, later)], -1)
 
 
-def step_lengths(times: Array, seconds: float | None) -> Array:
+def step_lengths(times: Array, seconds: float | None, in_order: bool = True) -> Array:
     """(..., T - 1) in the model's unit. Whole numbers and dates are subtracted before they are rounded."""
     lengths = np.diff(times)
     if times.dtype.kind in "mM":
         if seconds is None:
             raise ValueError('the times are dates or durations, so say what the drift is per: unit="s", "h", "D", ...')
         lengths = lengths / SECOND / seconds
-    if lengths.size and lengths.min() < 0:
+    if in_order and lengths.size and lengths.min() < 0:
         *series, step = first_true(lengths < 0)
         own = times[tuple(series)]
         raise ValueError(f"times must be in order, but {own[step + 1]} comes after {own[step]}: sort the rows by time")

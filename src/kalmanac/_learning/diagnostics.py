@@ -1,11 +1,13 @@
 """Tests on a model's standardised one-step errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Array, whole_number
+from .._data.data import Data
+from .._data.table import Table
 from .._stored import stored
 
 
@@ -18,6 +20,7 @@ class Diagnostics:
     Attributes
     ----------
     standardized : ndarray, shape (..., T, p)
+        For a Panel, (rows, p).
     autocorrelation : ndarray, shape (..., lags, p)
         From lag 1 on.
     ljung_box, ljung_box_p : ndarray, shape (..., p)
@@ -32,6 +35,7 @@ class Diagnostics:
     ljung_box_p: Array
     jarque_bera: Array
     jarque_bera_p: Array
+    _steps: Data | None = field(default=None, repr=False)  # a Panel's errors, series by series
 
     def plot(self, output: int = 0, *, series: int = 0) -> Any:
         """Draw the errors, their histogram, their quantiles and their autocorrelations. This needs matplotlib.
@@ -48,8 +52,9 @@ class Diagnostics:
         import matplotlib.pyplot as plt
         from scipy.special import ndtri
 
-        which = (series, slice(None), output)[3 - self.standardized.ndim :]
-        errors, correlations = self.standardized[which], self.autocorrelation[which]
+        which = (series, slice(None), output)[3 - self.autocorrelation.ndim :]
+        errors = self.standardized[which] if self._steps is None else self._steps.series(series)[:, output]
+        correlations = self.autocorrelation[which]
         seen, grid = np.sort(errors[np.isfinite(errors)]), np.linspace(-4, 4, 200)
         axes = plt.subplots(2, 2, figsize=(9, 6), layout="constrained")[1]
         over_time, histogram, quantiles, lags = axes.flat
@@ -66,16 +71,33 @@ class Diagnostics:
         return axes
 
 
+def _read_lags(lags: int | None, fitted: int, typical: int, longest: int) -> int:
+    if lags is not None and whole_number("lags", lags, 1) >= longest:
+        raise ValueError(f"lags must be fewer than the {longest} steps, not {lags}")
+    return max(fitted + 1, min(24, typical // 5)) if lags is None else lags
+
+
 def diagnose(errors: Array, lags: int | None, fitted: int) -> Diagnostics:
     """From standardised errors (..., T, p). `fitted` degrees of freedom are taken from the Ljung-Box test."""
+    return _test(errors, _read_lags(lags, fitted, errors.shape[-2], errors.shape[-2]), fitted)
+
+
+def diagnose_table(errors: Array, table: Table, lags: int | None, fitted: int) -> Diagnostics:
+    """The same from those of a table's rows."""
+    steps = Data(table.spread(errors)[None], len(table.keys), table.starts)
+    own_lags = _read_lags(lags, fitted, int(np.median(steps.lengths)), steps.steps)
+    bands = [(series, _test(cells, own_lags, fitted)) for series, cells in steps.bands()]
+    order = np.argsort(np.concatenate([series for series, _ in bands]))
+    tests = (np.concatenate([getattr(own, one.name) for _, own in bands])[order] for one in fields(Diagnostics)[1:-1])
+    return Diagnostics(errors, *tests, _steps=steps)  # type: ignore[misc, arg-type]
+
+
+def _test(errors: Array, lags: int, fitted: int) -> Diagnostics:
     from scipy.special import chdtrc
 
     errors = errors.view(float) * 2**0.5 if np.iscomplexobj(errors) else errors
     seen = np.isfinite(errors)
     steps = errors.shape[-2]
-    if lags is not None and whole_number("lags", lags, 1) >= steps:
-        raise ValueError(f"lags must be fewer than the {steps} steps, not {lags}")
-    lags = max(fitted + 1, min(24, steps // 5)) if lags is None else lags
     with np.errstate(all="ignore"):  # too few errors give NaN
         count = seen.sum(-2)
         centred = np.where(seen, errors - (np.where(seen, errors, 0).sum(-2) / count)[..., None, :], 0)

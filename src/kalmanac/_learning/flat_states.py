@@ -5,6 +5,7 @@ import numpy as np
 from .._arrays import Array
 from .._data.data import Data
 from .._model.model import Model
+from .._verbs.by_length import groups_of, model_of
 from .._verbs.problem import Problem
 from .._verbs.solve import solve
 from .._warnings import AccuracyWarning, muted
@@ -20,6 +21,11 @@ def listed(names: list[object]) -> str:
 @muted(AccuracyWarning)
 def _state_cov(model: Model, data: Data, first: bool) -> Array:
     """(N, n, n) of the first or the last state, given all of the data."""
+    if data.table is not None:
+        covs = np.full((len(data.lengths), model.n_states, model.n_states), np.inf)
+        for group in (group for group in groups_of(data) if group.rows.size):
+            covs[group.series] = _state_cov(model_of(model, group, data.table), group.data, first)
+        return covs
     problem = Problem(model, data.unlabelled(), None)
     verb, step = ("fixed-point", 0) if first else ("filter", problem.steps - 1)
     cov = solve(problem, verb, "state", "full", "auto", None, first=step)["cov"][..., -1, :, :]

@@ -1,6 +1,7 @@
 """What `fit` and `em` return."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -8,18 +9,20 @@ import numpy as np
 
 from .._arrays import Array, subscript, whole_number
 from .._data.columns import check_columns, columns_of
-from .._data.data import Data, read_data
+from .._data.data import Data, count_seen, read_data
+from .._data.future import read_future
 from .._data.labels import check_future_dates
 from .._model.model import Model
 from .._model.shapes import counted
 from .._stored import stored
+from .._tables import is_table
 from .._verbs import forward, smoothing
 from .._verbs.estimate import Estimate
 from .._verbs.options import Target
 from .._verbs.origin import Origin
 from .._verbs.problem import inputs_of
 from .._warnings import AccuracyWarning, IdentificationWarning, muted, warn
-from .diagnostics import Diagnostics, diagnose
+from .diagnostics import Diagnostics, diagnose, diagnose_table
 from .flat_states import best_coefficients, describe_undetermined, listed
 from .parts import Part
 from .summary import summarise
@@ -140,7 +143,7 @@ class Fit:
         """The number of cells that were observed."""
         if self._observations is not None:
             return self._observations
-        seen = (~np.isnan(self._data.padded())).sum((1, 2))
+        seen = self._data.per_series(count_seen)
         return seen if np.ndim(self.loglike) else int(seen.sum())
 
     @property
@@ -175,13 +178,17 @@ class Fit:
 
     def _explained(self, estimate: Estimate, what: str) -> Estimate:
         """With NaN for the series that could not be fitted, unless the answer is plain, and a reason for any NaN."""
+        table = self._data.table
+        series = (
+            table.series_of_rows() if table is not None and estimate.mean.ndim == 2 else np.arange(len(self._failed))
+        )
         if self._failed.any():
-            estimate.mean[self._failed] = np.nan
-            estimate.cov = np.where(self._failed[:, None, None, None], np.nan, np.asarray(estimate.cov))
+            estimate.mean[self._failed[series]], estimate.cov = np.nan, np.array(estimate.cov)
+            estimate.cov[self._failed[series]] = np.nan
             for i in np.flatnonzero(self._failed) if estimate._origin.target in ("observation", "signal") else ():
                 if self.message[i] == CONSTANT:
                     estimate.mean[i], estimate.cov[i] = np.fmax.reduce(self._data.series(int(i))), 0
-        lacking: Any = np.isnan(estimate.mean).reshape(len(self._failed), -1).any(1)
+        lacking = np.bincount(series, np.isnan(estimate.mean).reshape(len(series), -1).any(1), len(self._failed)) > 0
         if lacking.any():
             other = "it depends on a flat state that y does not determine, or on a regressor that is NaN"
             reasons = [
@@ -195,8 +202,8 @@ class Fit:
         data = self._own_data()
         if not (np.ndim(self.loglike) and np.isnan(self.loglike).any()):
             return data
-        cells = np.where(np.isnan(self.loglike)[:, None, None], np.nan, data.padded())
-        return Data(cells, data.count, None, data.index, data.names, data.outputs)
+        failed = self._failed[:, None, None] if data.starts is None else self._failed.repeat(data.lengths)[:, None]
+        return replace(data, cells=np.where(failed, np.nan, data.cells))
 
     def forecast(self, steps: Any, regressors: Any = None, *, u: Any = None, of: Target = "observation") -> Estimate:
         """Forecast the data that were fitted.
@@ -207,6 +214,7 @@ class Fit:
             For a continuous model, the times.
         regressors : array_like, shape (steps, k) or (N, steps, k), or a dict of them by component name
             The future values, for a family with a regression. Not needed if its regressors went on past the data.
+            For a Panel they may be a long table, like the inputs, and each series goes on from its own end.
         u : array_like, shape (steps, k) or (N, steps, k), optional
             The future inputs.
         of : str
@@ -218,7 +226,9 @@ class Fit:
             With means of shape (..., steps, p).
         """
         data, steps = self._usable_data(), steps if np.ndim(steps) and not self._parts else whole_number("steps", steps)
-        if self._inputs is not None and u is not None:
+        if data.table is not None and self._inputs is not None:
+            data = replace(data, table=replace(data.table, inputs=self._inputs.cells[0]))
+        elif self._inputs is not None and u is not None:
             future = read_data(u, self._inputs.cells.shape[2], "u", "input")
             check_future_dates(data.index, future.index, "u")
             check_columns(columns_of(data, self._inputs), columns_of(data, future))
@@ -238,7 +248,11 @@ class Fit:
     def _extended(self, steps: int, given: Any) -> Model:
         regressions = [part for part in self._parts if part.regressors is not None]
         if not isinstance(given, Mapping) or len(regressions) == 1 and regressions[0].name not in given:
-            if given is not None and len(regressions) != 1:
+            if (
+                given is not None
+                and len(regressions) != 1
+                and not (regressions and self._data.table is not None and is_table(given))
+            ):
                 raise ValueError(
                     f"the family has {counted(len(regressions), 'regression')}; give a dict, by their names"
                 )
@@ -247,6 +261,10 @@ class Fit:
             return self.model
         past, length = self.model.observation, self._data.steps
         futures = [_future_of(part, given.get(part.name), self._data, steps) for part in regressions]
+        if (table := self._data.table) is not None:  # each series' future follows the table's rows
+            length, each = table.rows, (len(self._failed), steps)
+            futures = [np.broadcast_to(own, (*each, own.shape[-1])).reshape(-1, own.shape[-1]) for own in futures]
+            steps *= len(self._failed)
         leading = np.broadcast_shapes(past.shape[:-3], *(future.shape[:-2] for future in futures))
         rows = np.empty((*leading, length + steps, *past.shape[-2:]))
         rows[..., :length, :, :], rows[..., length:, :, :] = past, past[..., :1, :, :]
@@ -277,17 +295,15 @@ class Fit:
             cross_cov=None if model.cross_cov is None else model.cross_cov * np.eye(1 + count)[0],
             obs_offset=offset * [True, *(part.name == self._owner_of_mean() for part in self._parts)],
         )
-        cells = np.pad(data.padded(), ((0, 0), (0, 0), (0, count)), constant_values=np.nan)
-        found: Any = smoothing.smooth(widened, Data(cells, data.count), of="signal")
+        cells = np.pad(data.cells, ((0, 0), (0, 0), (0, count)), constant_values=np.nan)
+        found: Any = smoothing.smooth(widened, replace(data.unlabelled(), cells=cells), of="signal")
         for i, part in enumerate(self._parts, 1):
             if (
                 part.regressors is not None
                 and np.isnan(weights := model.observation[..., 0, part.first : part.end]).any()
             ):
                 found.mean[..., i] += 0 * weights.sum(-1)
-        labelled = Data(
-            data.cells, data.count, data.starts, data.index, data.names, [part.name for part in self._parts]
-        )
+        labelled = replace(data, outputs=[part.name for part in self._parts])
         shares = Estimate(
             found.mean[..., 1:], found.cov[..., 1:, 1:], None, found.loglike, Origin(model, labelled, "components", 0)
         )
@@ -312,7 +328,12 @@ class Fit:
             errors = forward.innovations(
                 self.model, self._usable_data(), u=self._inputs, cov=None, **self._options
             ).standardized
-        return diagnose(errors, lags, max(0, self._free - 1) if self._parts else 0)
+        fitted = max(0, self._free - 1) if self._parts else 0
+        return (
+            diagnose(errors, lags, fitted)
+            if self._data.table is None
+            else diagnose_table(errors, self._data.table, lags, fitted)
+        )
 
     def summary(self, series: int | None = None) -> str:
         """Describe the fit in a table.
@@ -349,6 +370,12 @@ def _warn_of(what: str, texts: list[str]) -> None:
 
 def _future_of(part: Part, given: Any, data: Data, steps: int) -> Array:
     known, length = np.asarray(part.regressors), data.steps
+    if data.table is not None:
+        if given is None:
+            raise ValueError(
+                f"a forecast needs the future regressors of {part.name!r}: pass a table of them as regressors="
+            )
+        return read_future(data.table, given, part.columns, known.shape[-1], steps, "regressors")
     if given is None:
         if known.shape[-2] < length + steps:
             raise ValueError(

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from .._data.data import Data
 from .._memory import allocate
 from .._model.anchor import with_anchored_prior
 from .._model.covariance import adjoint, variances
@@ -30,9 +31,8 @@ def sum_shapes(series: int, slots: int, n: int, p: int, k: int, detail: str) -> 
 
 def run_sums(problem: Problem, detail: str, precision: str, threads: int | None, **options: Any) -> dict[str, Array]:
     k = problem.model._layout.inputs << problem.is_complex
-    out = allocate(
-        sum_shapes(problem.series, problem.steps if options.get("per_step") else 2, problem.n, problem.p, k, detail)
-    )
+    shapes = sum_shapes(problem.series, 2, problem.n, problem.p, k, detail)
+    out = allocate(shapes | ({"sums": (*problem.rows(), *shapes["sums"][2:])} if options.get("per_step") else {}))
     for part in out.values():
         part.fill(0)
     problem.run("score", out, precision, threads, detail=detail, **options)
@@ -67,14 +67,21 @@ def _as_complex(name: str, gradient: Array) -> Array:
 
 
 def stack_gradients(problem: Problem, precision: str, threads: int | None) -> tuple[Array, dict[str, Array]]:
-    """The log-likelihoods (N,), and the gradient in each of the layout's stacks, (N, its steps, ...)."""
+    """The log-likelihoods (N,), and the gradient in each of the layout's stacks, (N, its steps, ...). That in a
+    Panel's stack for each row is (1, rows, ...)."""
     lengths = problem.model._layout.lengths
     problem.model = with_anchored_prior(problem.model)
     out = run_sums(problem, "full", precision, threads, per_step=bool(lengths))
-    sums = out["sums"] if lengths else out["sums"].sum(1, keepdims=True)
-    gradients = {}
-    for name, part in split_gradient(sums, out["prior"]).items():
-        part = part[:, : lengths[name]] if name in lengths else part.sum(1, keepdims=True)
+    sums, data = out["sums"] if lengths else out["sums"].sum(1, keepdims=True), problem.data
+    is_packed, gradients = problem.is_packed and bool(lengths), {}
+    for name, part in split_gradient(sums[None] if is_packed else sums, out["prior"]).items():
+        if not is_packed or name.startswith("prior"):
+            part = part[:, : lengths[name]] if name in lengths else part.sum(1, keepdims=True)
+        elif name in lengths:
+            part = problem.of_steps(part[0])[None]
+        else:
+            steps = Data(part.reshape(1, part.shape[1], -1), data.count, data.starts)
+            part = steps.per_series(lambda own: np.nansum(own, 1)).reshape(problem.series, 1, *part.shape[2:])
         gradients[name] = _as_complex(name, part) if problem.is_complex else part
     return out["loglike"], gradients
 
@@ -127,7 +134,7 @@ def score(
     return serve(score, locals())
 
 
-@serves(score, Model)
+@serves(score, Model, packs=True)
 def _score(model: Model, y: Any, u: Any, precision: Precision, threads: int | None) -> dict[str, Array]:
     problem = Problem(model, y, u)
     loglike, gradients = stack_gradients(problem, precision, threads)
@@ -142,5 +149,8 @@ def _score(model: Model, y: Any, u: Any, precision: Precision, threads: int | No
         if given is None and name.endswith("input"):
             continue
         part = (part + adjoint(part)) / 2 if name.endswith("cov") and name != "cross_cov" else np.array(part)
+        if problem.is_packed and name in model._layout.lengths:
+            result[name] = part[0]
+            continue
         result[name] = problem.unbatched(part if given is not None and given.ndim > len(AXES[name]) else part[:, 0])
     return result

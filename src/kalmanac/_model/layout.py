@@ -50,6 +50,9 @@ class Layout:
     replaced here and remembered in `undefined`.
     """
 
+    # For series that lie end to end: a continuous model's flow, and the length of the move out of each step.
+    flow: tuple[Any, Array] | None = None
+
     def __init__(
         self, arrays: dict[str, Array], sizes: dict[str, int], prior: Gaussian | str, tolerances: dict[str, float]
     ) -> None:
@@ -153,7 +156,7 @@ class Layout:
         sizes = {"n": self.states, "p": self.outputs, "k": self.inputs}
         return np.zeros([sizes[axis] for axis in AXES[name]])
 
-    def gaussian_prior(self, series: slice = slice(None)) -> Gaussian:
+    def gaussian_prior(self, series: slice | Array = slice(None)) -> Gaussian:
         """The prior in full, whatever name it was given by."""
         parts = [
             self.stacks.get(name, np.zeros((1, 1, self.states)))[:, 0]

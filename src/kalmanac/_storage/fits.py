@@ -25,6 +25,18 @@ def _check_data(name: str, data: Data) -> None:
         )
     if not fits:
         raise ValueError(f"its {name} do not have the shape that its header gives")
+    if (table := data.table) is not None:
+        places, rows = np.arange(cells.shape[1]) if table.places is None else table.places, table.rows
+        fits = (
+            starts is not None
+            and np.array_equal(table.starts, starts)
+            and table.starts.dtype == places.dtype == np.int64
+            and places.ndim == 1
+        )
+        fits = fits and 0 <= places.min(initial=0) <= places.max(initial=0) < max(1, cells.shape[1])
+        sized = [(own, count) for own in (*table.key_columns, table.ends)] + [(table.times, rows), (table.inputs, rows)]
+        if not fits or any(own is not None and len(own) != size for own, size in sized):
+            raise ValueError(f"the table of its {name} does not match their shape")
     indexes = data.index if isinstance(data.index, list) else [data.index] * len(data.lengths)
     sizes = [*zip(indexes, data.lengths, strict=True), (data.names, count), (data.outputs, cells.shape[2])]
     if any(labels is not None and (isinstance(labels, str) or len(labels) != size) for labels, size in sizes) or any(

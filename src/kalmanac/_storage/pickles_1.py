@@ -102,7 +102,7 @@ def _old_modules() -> dict[str, Fields]:
         "_beyond.switching.stream": {"SwitchingStream": "switching stream"},
         "_continuous.model": {"_from_arguments": lambda arguments: ContinuousModel(**arguments)},
         "_continuous.stream": {"resume_continuous": resume_continuous},
-        "_inference.data": {"Data": "data"},
+        "_inference.data": {"Data": _migrating("data", lambda fields: {"table": None} | fields)},
         "_inference.drawing": {},
         "_inference.estimate": {"Origin": "origin"} | estimates(Estimate="estimate", Innovations="innovations"),
         "_inference.forward": {},

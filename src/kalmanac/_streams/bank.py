@@ -102,7 +102,9 @@ class Bank(BankCore):
         layout = coefficients._layout
         if layout.lengths or layout.series not in (None, 1):
             name = next(iter(layout.lengths), layout.series_named_by)
-            raise ValueError(f"a Bank's model must be the same for all keys and steps, but {name} varies: give it with each call")
+            raise ValueError(
+                f"a Bank's model must be the same for all keys and steps, but {name} varies: give it with each call"
+            )
         if layout.is_complex:
             raise ValueError("a Bank takes real models, not complex ones")
         self._open(layout.real, drift_rate is not None, drift_rate or 0, late == "drop", self._recover or 0, precision)
@@ -127,7 +129,9 @@ class Bank(BankCore):
         if not len(self) or not len(given) or kind == self._key_kind:
             return Keys(given), kind if len(given) else self._key_kind
         if TEXT in (kind, self._key_kind):
-            raise TypeError(f"the bank's keys are {self._key_kind}, but these are {kind}, such as {self._key_of(0, given, kind)!r}")
+            raise TypeError(
+                f"the bank's keys are {self._key_kind}, but these are {kind}, such as {self._key_of(0, given, kind)!r}"
+            )
         if (self.keys if kind == UNSIGNED else np.asarray(given)).min() < 0:
             raise ValueError("keys cannot be both negative and over 2**63: make them strings")
         return Keys(given), UNSIGNED
@@ -145,7 +149,8 @@ class Bank(BankCore):
     def _call(self, action: str, keys: Any, time: Any, arguments: dict[str, Any], spread: Any = False) -> Any:
         own, self._kind_in_call = self._read_keys(keys)
         times = None if time is None else self._read_times(time)
-        results = self._take(action, own, *((None, 0) if times is None else times.for_core(self._seconds)), arguments, spread)
+        words, tick = (None, 0.0) if times is None else times.for_core(self._seconds)
+        results = self._take(action, own, words, tick, arguments, spread)
         self._key_kind = self._kind_in_call
         if times is not None and (len(self) if own.given is None else len(own.given)):
             self._note_times(times)
@@ -154,7 +159,9 @@ class Bank(BankCore):
     def _note_times(self, times: Times) -> None:
         self._time_kind, self._has_real_times = times.kind, self._has_real_times or times.words.dtype.kind == "f"
 
-    def _step(self, action: str, keys: Any, y: Any, time: Any, cov: Covariances, u: Any, own: dict[str, Any]) -> BankStep:
+    def _step(
+        self, action: str, keys: Any, y: Any, time: Any, cov: Covariances, u: Any, own: dict[str, Any]
+    ) -> BankStep:
         check_choice("cov", cov, COV_CHOICES)
         if own:
             check_names(own)
@@ -321,7 +328,9 @@ class Bank(BankCore):
         own = self._find(keys)
         names, start = self._keys_at(own), self._read(own, "state")
         count = None if is_one_key(keys) else len(names)
-        problem = Problem(model, Data(np.empty((len(names), 0, model.n_outputs)), count, names=count and names), u, steps)
+        problem = Problem(
+            model, Data(np.empty((len(names), 0, model.n_outputs)), count, names=count and names), u, steps
+        )
         if problem.count != count or problem.is_complex:
             raise ValueError("u must be real, and for all keys or for each")
         result = estimate(problem, "predict", of, cov, self._precision, None, start=start)
@@ -340,7 +349,9 @@ class Bank(BankCore):
     def _times_at(self, keys: Keys) -> Array:
         if not self._time_kind:
             return self._read(keys, "places") * np.nan
-        dtype = {"dates": "M8[ns]", "durations": "m8[ns]"}.get(self._time_kind, float if self._has_real_times else np.int64)
+        dtype = {"dates": "M8[ns]", "durations": "m8[ns]"}.get(
+            self._time_kind, float if self._has_real_times else np.int64
+        )
         return self._read(keys, "times").view(dtype)
 
     @property
@@ -370,7 +381,9 @@ class Bank(BankCore):
 
     def __getitem__(self, keys: Any) -> Moments:
         own = self._find(keys)
-        mean, cov = (read_only(self._read(own, name))[0 if is_one_key(keys) else slice(None)] for name in ("mean", "cov"))
+        mean, cov = (
+            read_only(self._read(own, name))[0 if is_one_key(keys) else slice(None)] for name in ("mean", "cov")
+        )
         return Moments(mean, cov)
 
     def __contains__(self, key: Any) -> bool:
@@ -423,7 +436,9 @@ class Bank(BankCore):
             label, rows = ("rows", "M") if count < 0 else ("y", count)
             raise ValueError(f"{label} has shape {shape}, but it must be ({rows}, {cells})")
         if name == "u" and shape in (own, (count, *own), (count,), ()) and not np.isfinite(given[name]).all():
-            raise ValueError(f"u must be finite, but row {np.argwhere(~np.isfinite(np.atleast_1d(given[name])))[0, 0]} is not")
+            raise ValueError(
+                f"u must be finite, but row {np.argwhere(~np.isfinite(np.atleast_1d(given[name])))[0, 0]} is not"
+            )
         raise ValueError(f"{name} has shape {shape}, but it must be {own} for all keys, or {(count, *own)} for each")
 
     def _refuse(self, why: str, event: int, keys: Any, times: Array | None, given: dict[str, Array]) -> NoReturn:
@@ -436,7 +451,9 @@ class Bank(BankCore):
                 raise ValueError(f"the time of {place} is missing or infinite")
             if self._time_kind in ("dates", "durations"):
                 time = time.view("M8[ns]" if self._time_kind == "dates" else "m8[ns]")
-            raise ValueError(f'{place} is late: its time, {time}, is before the key\'s last. Sort the events, or pass late="drop"')
+            raise ValueError(
+                f'{place} is late: its time, {time}, is before the key\'s last. Sort the events, or pass late="drop"'
+            )
         if why == "coefficient":
             self._check_event(event, len(self) if keys is None else len(keys), place, given)
         raise ValueError(REFUSALS[why].format(place=place))
@@ -446,8 +463,11 @@ class Bank(BankCore):
         layout, own = self._model._layout, {}
         axes = AXES | {"mean": "n", "cov": "nn", "process_var": "n", "obs_var": "p"}
         for name in given.keys() & axes.keys():
-            is_each = given[name].ndim > len(axes[name]) or (given[name].shape == (count,) and name != "observation" and
-                (layout.states if axes[name][0] == "n" else given.get("row", np.empty(count)).size // count) == 1)
+            is_each = given[name].ndim > len(axes[name]) or (
+                given[name].shape == (count,)
+                and name != "observation"
+                and (layout.states if axes[name][0] == "n" else given.get("row", np.empty(count)).size // count) == 1
+            )
             own[name] = given[name][event] if is_each else given[name]
         try:
             if "mean" in own:
@@ -485,7 +505,7 @@ REFUSALS = {
     "infinite": "y is infinite at {place}: data must be finite, or NaN where they are missing",
     "overflow": "the state overflows float64 at {place}: the move is explosive, or the numbers are too large",
     "coefficient": "at {place}, cross_cov is too large for process_cov and obs_cov, or a coefficient is not finite",
-    "correlated": "at {place} a row with a cross_cov is followed by another with no move between them: give both in one row",
+    "correlated": "at {place} a row with a cross_cov is followed by another before the move: give both in one row",
 }
 
 serves(Bank, Model)(Bank)

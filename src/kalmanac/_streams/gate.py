@@ -12,7 +12,9 @@ def read_gate(gate: Any, recover: Any) -> tuple[float | None, int | None]:
         raise ValueError(f"gate must be a probability between 0 and 1, such as 0.999, not {gate!r}")
     if recover is not None and gate is None:
         raise ValueError("recover counts a gate's rejections, so it needs one, such as gate=0.999")
-    return None if gate is None else float(gate), None if recover is None else min(whole_number("recover", recover, 1), 2**31)
+    return None if gate is None else float(gate), None if recover is None else min(
+        whole_number("recover", recover, 1), 2**31
+    )
 
 
 def gate_limits(probability: float, cells: int) -> Array:

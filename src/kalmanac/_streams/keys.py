@@ -16,7 +16,7 @@ def _from_objects(keys: list[Any]) -> Array | list[str]:
     kinds = set(map(type, keys))
     if all(issubclass(kind, str) for kind in kinds) and keys:
         return keys
-    if all(issubclass(kind, numbers.Integral) and kind is not bool for kind in kinds):
+    if all(issubclass(kind, numbers.Integral) for kind in kinds) and bool not in kinds:
         low, high = min(keys, default=0), max(keys, default=0)
         if low < -(2**63) or high >= 2 ** (63 if low < 0 else 64):
             raise ValueError(f"keys run from {low} to {high}, which 64 bits cannot hold: make them strings")
@@ -27,7 +27,9 @@ def _from_objects(keys: list[Any]) -> Array | list[str]:
 
 
 def is_one_key(keys: Any) -> bool:
-    return keys is not None and (isinstance(keys, str | bytes) or not hasattr(keys, "__iter__") or getattr(keys, "ndim", 1) == 0)
+    return keys is not None and (
+        isinstance(keys, str | bytes) or not hasattr(keys, "__iter__") or getattr(keys, "ndim", 1) == 0
+    )
 
 
 def read_keys(keys: Any) -> tuple[Array | list[str], str]:
@@ -61,7 +63,9 @@ class Times(NamedTuple):
             return cls(np.asarray(array, order="C"), "numbers")
         years = np.abs((array - np.zeros((), array.dtype)) / np.timedelta64(365, "D"))
         if (years > 292).any():
-            raise ValueError(f"{name} has {array[years > 292][0]}, but a bank counts nanoseconds, which reach 292 years from 1970")
+            raise ValueError(
+                f"{name} has {array[years > 292][0]}, but a bank counts nanoseconds, which reach 292 years from 1970"
+            )
         words = np.asarray(array, f"{array.dtype.kind}8[ns]", order="C")
         return cls(words, "dates" if array.dtype.kind == "M" else "durations")
 

@@ -25,7 +25,9 @@ def check_names(given: dict[str, Any]) -> None:
 
 
 def check_no_move(given: dict[str, Any], why: str) -> None:
-    if moves := [name for name, value in given.items() if DIAGONALS.get(name, name) in LEADING_IN and value is not None]:
+    if moves := [
+        name for name, value in given.items() if DIAGONALS.get(name, name) in LEADING_IN and value is not None
+    ]:
         raise TypeError(f"{moves[0]} belongs to a move, but {why}")
 
 

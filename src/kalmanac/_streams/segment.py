@@ -57,6 +57,9 @@ class Segment:
         Problem(self._head, nothing, None).run("join", out, "careful", None, **options)
         return out
 
+    def _with_states(self, states: Array) -> "Segment":
+        return Segment(self._head, states, len(states), self._steps, self._is_complex, self._leads_on)
+
     def __matmul__(self, right: "Segment") -> "Segment":
         if not isinstance(right, Segment):
             return NotImplemented
@@ -121,14 +124,15 @@ def segment(
     return serve(segment, locals())
 
 
-@serves(segment, Model)
+@serves(segment, Model, packs=True)
 def _segment(model: Model, y: Any, u: Any, precision: Precision, threads: int | None) -> Segment:
     problem = Problem(model, y, u)
     state = np.zeros((problem.series, state_size(problem.n)))
     problem.run("segment", {"state": state}, precision, threads)
     lengths = [*model._layout.lengths.values(), *([] if problem.inputs is None else [problem.inputs.shape[1]])]
-    leads_on = all(length == problem.steps for length in lengths)
-    leads_on &= not any(entries.state_side and entries.mask[:, -1].any() for entries in problem.undefined)
+    leads_on = problem.is_packed or all(length == problem.steps for length in lengths)
+    lasts = -1 if problem.data.table is None else problem.data.table.starts[1:] - 1
+    leads_on &= not any(entries.state_side and entries.mask[:, lasts].any() for entries in problem.undefined)
     return Segment(
         with_anchored_prior(model)._prior_alone(), state, problem.count, problem.steps, problem.is_complex, leads_on
     )

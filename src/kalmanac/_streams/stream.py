@@ -50,7 +50,8 @@ class Stream(BaseStream):
     gate : float, optional
         A probability, such as 0.999. A row outside the region that has it, given the earlier rows, counts as missing.
     recover : int, optional
-        After so many rejections on end it doubts itself: it widens its covariance until the next row fits, and takes it.
+        After so many rejections on end it doubts itself: it widens its covariance until the next row fits, and takes
+        it.
     series : int, optional
         How many series it runs side by side. By default the model says, or else the first rows do.
     precision : {"auto", "fast", "careful"}
@@ -115,7 +116,11 @@ class Stream(BaseStream):
     def _handed_out(self, name: str, result: Array) -> Any:
         if self._is_complex:
             is_gain = name == "gain"
-            result = result[..., ::2, ::2] + 1j * result[..., 1::2, ::2] if is_gain else as_complex(LIKE.get(name, name), result)
+            result = (
+                result[..., ::2, ::2] + 1j * result[..., 1::2, ::2]
+                if is_gain
+                else as_complex(LIKE.get(name, name), result)
+            )
         return read_only(result)[0 if self._count is None else slice(None)]
 
     def _per_series(self, name: str) -> Any:
@@ -167,7 +172,7 @@ class Stream(BaseStream):
 
     @property
     def gain(self) -> Array | None:
-        """What each cell of that innovation added to the mean, shape (n, p) or (N, n, p). Zero where it was not used."""
+        """What each cell of that innovation added to the mean, shape (n, p) or (N, n, p). Zero if it was not used."""
         return self._per_series("gain")
 
     @property

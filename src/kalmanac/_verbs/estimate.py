@@ -6,11 +6,13 @@ from typing import Any, Self
 import numpy as np
 
 from .._arrays import Array
+from .._data.data import Data
 from .._data.labels import relabel
+from .._data.times import read_times
 from .._model.covariance import variances
 from .._stored import fill, stored
 from .origin import Origin
-from .plotting import plot_estimate
+from .plotting import plot_estimate, position_of
 
 
 @stored("moments")
@@ -112,10 +114,16 @@ class Estimate(Moments):
     def index(self) -> Any:
         """The labels of the time axis: a pandas index if the data had one, and otherwise the step numbers.
 
-        For a list of pandas series whose dates differ it is a list, with an index for each.
+        For a list of pandas series whose dates differ it is a list, with an index for each. For a Panel it is
+        an array: each row's time, or those (N, steps) of a forecast.
         """
         if self._origin.labels is not None:
             return self._origin.labels
+        if (table := self._origin.data.table) is not None:
+            if self.mean.ndim == 3:
+                return table.future_times(self.mean.shape[1])
+            steps = np.arange(table.starts[-1]) - table.starts[:-1].repeat(np.diff(table.starts))
+            return table.of_rows(steps) if table.times is None else table.times
         index, first = self._origin.data.index, self._origin.first
         end = first + self.mean.shape[-2]
         if index is None:
@@ -135,18 +143,25 @@ class Estimate(Moments):
         return columns
 
     def _series_names(self) -> Sequence[Hashable]:
-        names = self._origin.data.names
+        data = self._origin.data
+        names = data.names if data.table is None else data.table.keys.tolist()
         return range(len(self.mean)) if names is None else list(names)
 
     def to_frame(self) -> Any:
-        """Put the estimate in a pandas DataFrame.
+        """Put the estimate in a pandas DataFrame, or for a Panel in a table of its own library.
 
         Returns
         -------
         DataFrame
             A row for each step; with many series, for each (series, step). Each quantity's mean is in a column with its
-            name, and its standard deviation in ``<name>_std``.
+            name, and its standard deviation in ``<name>_std``. Those of a Panel follow its id and time columns.
         """
+        if (table := self._origin.data.table) is not None:
+            if self.mean.ndim == 2:
+                return table.frame(self._columns())
+            by_grid = self._origin.labels is None
+            times = self.index if by_grid else np.broadcast_to(read_times(self.index), self.mean.shape[:2])
+            return table.frame(self._columns(), times, by_grid)
         import pandas as pd
 
         index, columns = self.index, self._columns()
@@ -183,7 +198,24 @@ class Estimate(Moments):
         -------
         Axes, or an array of them for several quantities
         """
+        if self._origin.data.table is not None:
+            return self._of_one_series(position_of("series", series, self._series_names())).plot(
+                names, probability=probability, ax=ax
+            )
         return plot_estimate(self, names, series, probability, ax)
+
+    def _of_one_series(self, series: int) -> "Estimate":
+        """Of a Panel's, as a Gaussian estimate at that series' times."""
+        origin, table = self._origin, self._origin.data.table
+        assert table is not None
+        steps = np.arange(table.starts[series], table.starts[series + 1])
+        steps, rows = steps[table.row_of_step[steps] >= 0], table.row_of_step[steps][table.row_of_step[steps] >= 0]
+        times = steps - table.starts[series] if table.times is None else table.times[rows]
+        data = Data(origin.data.cells[:, steps], index=times, outputs=origin.data.outputs)
+        own: Any = rows if self.mean.ndim == 2 else series
+        labels = times if self.mean.ndim == 2 else self.index[series] if origin.labels is None else origin.labels
+        var = None if self.var is None else self.var[own]
+        return Estimate(self.mean[own], None, var, np.nan, Origin(origin.model, data, origin.target, 0, labels))
 
     def _fields(self) -> dict[str, Any]:
         """Pickling would copy a shared covariance for each series."""

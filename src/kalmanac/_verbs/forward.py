@@ -3,11 +3,12 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from .._arrays import Array, whole_number
 from .._memory import allocate
 from .._model.model import Model
+from .destination import Destination
 from .estimate import Estimate, Innovations
 from .kinds import AnyKind, E, serve, serves
 from .options import NOT_GIVEN, Covariances, Merging, Observe, Precision, Target
@@ -51,18 +52,18 @@ def loglike(
     return serve(loglike, locals())
 
 
-@serves(loglike, Model)
+@serves(loglike, Model, packs=True)
 def _loglike(model: Model, y: Any, per_step: bool, u: Any, precision: Precision, threads: int | None) -> float | Array:
     problem = Problem(model, y, u)
     if not per_step:
         result = np.empty(problem.series)
         problem.run("loglike", {"loglike": result}, precision, threads, shared=problem.shares_gains())
         return total(problem, problem.unbatched(result))
-    out = allocate({"step_loglike": (problem.series, problem.steps)})
+    out = allocate({"step_loglike": problem.rows()})
     if problem.data.starts is not None:
         out["step_loglike"].fill(0)
     problem.run("loglike", out, precision, threads)
-    return problem.unbatched(out["step_loglike"])
+    return problem.of_steps(out["step_loglike"])
 
 
 def filter(
@@ -79,13 +80,15 @@ def filter(
     observe: Observe = "points",
     unit: Any = None,
     method: Merging | None = None,
+    out: Estimate | None = None,
+    dtype: DTypeLike | None = None,
 ) -> E:
     """Estimate each ``x[t]`` from the data up to and including ``y[t]``.
 
     Parameters
     ----------
     model : a model of any kind
-    y : array_like of shape (T,), (T, p) or (N, T, p), Series, DataFrame, or list of series
+    y : array_like of shape (T,), (T, p) or (N, T, p), Series, DataFrame, list of series, or Panel
         NaN, None, ``pd.NA`` and a mask all mean missing, cell by cell. For a model with one output, each column of a
         DataFrame is a series. Series of different lengths are padded at the end with gaps.
     u : array_like of shape (T,), (T, k) or (N, T, k), optional
@@ -106,6 +109,10 @@ def filter(
         For a `ContinuousModel`: as for `discretize`.
     method : {"kim", "imm"}, optional
         For a `SwitchingModel`: in place of its own.
+    out : Estimate, optional
+        An earlier result of the same shapes, which is overwritten and returned.
+    dtype : np.float32 or np.float64, optional
+        Of the means and covariances. The arithmetic stays in float64.
 
     Returns
     -------
@@ -115,11 +122,19 @@ def filter(
     return serve(filter, locals())
 
 
-@serves(filter, Model)
+@serves(filter, Model, packs=True)
 def _filter(
-    model: Model, y: Any, u: Any, of: Target, cov: Covariances, precision: Precision, threads: int | None
+    model: Model,
+    y: Any,
+    u: Any,
+    of: Target,
+    cov: Covariances,
+    precision: Precision,
+    threads: int | None,
+    out: Any,
+    dtype: Any,
 ) -> Estimate:
-    return estimate(Problem(model, y, u), "filter", of, cov, precision, threads)
+    return estimate(Problem(model, y, u), "filter", of, cov, precision, threads, into=Destination.read(out, dtype))
 
 
 def predict(
@@ -136,6 +151,8 @@ def predict(
     observe: Observe = "points",
     unit: Any = None,
     method: Merging | None = None,
+    out: Estimate | None = None,
+    dtype: DTypeLike | None = None,
 ) -> E:
     """Estimate each ``x[t]`` from the data before ``y[t]``. The first row is the prior.
 
@@ -144,6 +161,8 @@ def predict(
     model, y, u, of, cov, precision, threads
         As for `filter`.
     times, at, observe, unit, method
+        As for `filter`.
+    out, dtype
         As for `filter`.
 
     Returns
@@ -154,11 +173,19 @@ def predict(
     return serve(predict, locals())
 
 
-@serves(predict, Model)
+@serves(predict, Model, packs=True)
 def _predict(
-    model: Model, y: Any, u: Any, of: Target, cov: Covariances, precision: Precision, threads: int | None
+    model: Model,
+    y: Any,
+    u: Any,
+    of: Target,
+    cov: Covariances,
+    precision: Precision,
+    threads: int | None,
+    out: Any,
+    dtype: Any,
 ) -> Estimate:
-    return estimate(Problem(model, y, u), "predict", of, cov, precision, threads)
+    return estimate(Problem(model, y, u), "predict", of, cov, precision, threads, into=Destination.read(out, dtype))
 
 
 def forecast(
@@ -178,6 +205,8 @@ def forecast(
     method: Merging | None = None,
     draws: int = 2000,
     rng: Any = None,
+    out: Estimate | None = None,
+    dtype: DTypeLike | None = None,
 ) -> E:
     """Estimate the observations that come after the data.
 
@@ -185,15 +214,17 @@ def forecast(
     ----------
     model, y, of, cov, precision, threads
         As for `filter`. Coefficients that vary in time must cover the T + `steps` steps. Series of different lengths
-        are padded first, so all are forecast from the end of the longest.
+        are padded first, so all are forecast from the end of the longest. Those of a Panel go on from their own ends.
     steps : int
         How many. For a `ContinuousModel`, the times.
     u : array_like of shape (T + steps,), (T + steps, k) or (N, T + steps, k), optional
-        The past and the future inputs.
+        The past and the future inputs. For a Panel, the future ones alone, which may be a long table.
     times, at, observe, unit, method
         As for `filter`.
     draws, rng
         For a `ConditionalModel`: how many paths to simulate, and a Generator or seed.
+    out, dtype
+        As for `filter`.
 
     Returns
     -------
@@ -203,13 +234,24 @@ def forecast(
     return serve(forecast, locals())
 
 
-@serves(forecast, Model)
+@serves(forecast, Model, packs=lambda given: bool(np.any(given["steps"])))
 def _forecast(
-    model: Model, y: Any, steps: int, u: Any, of: Target, cov: Covariances, precision: Precision, threads: int | None
+    model: Model,
+    y: Any,
+    steps: int,
+    u: Any,
+    of: Target,
+    cov: Covariances,
+    precision: Precision,
+    threads: int | None,
+    out: Any,
+    dtype: Any,
 ) -> Estimate:
     ahead = whole_number("steps", steps)
     problem = Problem(model, y, u, ahead)
-    return estimate(problem, "predict", of, cov, precision, threads, first=problem.steps - ahead)
+    return estimate(
+        problem, "predict", of, cov, precision, threads, into=Destination.read(out, dtype), first=problem.steps - ahead
+    )
 
 
 def innovations(
@@ -223,6 +265,8 @@ def innovations(
     times: Any = None,
     observe: Observe = "points",
     unit: Any = None,
+    out: Estimate | None = None,
+    dtype: DTypeLike | None = None,
 ) -> Innovations:
     """Compute the one-step prediction errors, to check a model or to find outliers.
 
@@ -231,6 +275,8 @@ def innovations(
     model, y, u, cov, precision, threads
         As for `filter`.
     times, observe, unit
+        As for `filter`.
+    out, dtype
         As for `filter`.
 
     Returns
@@ -242,15 +288,19 @@ def innovations(
     return serve(innovations, locals())
 
 
-@serves(innovations, Model)
+@serves(innovations, Model, packs=True)
 def _innovations(
     model: Model, y: Any, u: Any, cov: Covariances, precision: Precision, threads: int | None
 ) -> Innovations:
     problem = Problem(model, y, u)
     out = solve(problem, "predict", "observation", cov, precision, threads, extras=("white",))
-    errors = np.subtract(problem.unbatched(problem.data.padded()), out["mean"], out=out["mean"])
+    errors = np.subtract(
+        problem.of_steps(problem.data.cells[0] if problem.is_packed else problem.data.padded()),
+        out["mean"],
+        out=out["mean"],
+    )
     origin = Origin(model, problem.data, "innovations", 0)
     result = Innovations(errors, out.get("cov"), out.get("var"), total(problem, out["loglike"]), origin)
     result.standardized = out["white"]
-    blank_undefined(problem.undefined, result.cov, result._var)
+    blank_undefined(model._layout.undefined if problem.is_packed else problem.undefined, result.cov, result._var)
     return result

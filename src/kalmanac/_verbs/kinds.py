@@ -7,9 +7,13 @@ from functools import cached_property
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
 
+import numpy as np
+
 from .._arrays import Array
-from .._data.data import Data, read_data
+from .._data.data import Data, LongTable, read_data
 from .._model.model import Model
+from .by_length import by_length
+from .destination import Destination
 from .estimate import Estimate
 from .options import Observe
 
@@ -27,8 +31,16 @@ else:
 class Kind(Generic[E, P]):
     """A model that is not a Model."""
 
+    _TAKES_TIMES = False  # a Panel's as they are, and not on a grid
+
 
 AnyKind: TypeAlias = Model | Kind[E, P]
+
+
+# Whether an answer takes a Panel's series as they lie, given the verb's arguments. Else it gets each length in turn.
+Packs: TypeAlias = bool | Callable[[dict[str, Any]], bool]
+# Every kind's estimates can be moved there afterwards.
+DESTINATION = ("out", "dtype")
 
 
 @dataclass
@@ -36,20 +48,21 @@ class Answer:
     verb: Callable[..., Any]
     function: Callable[..., Any]
     lacks: tuple[str, ...]
+    packs: Packs
 
     @cached_property
     def takes(self) -> tuple[str, ...]:
         """The verb's arguments that it names. Its ``**rest`` stands for the others that a Model's answer takes."""
         own = inspect.signature(self.function).parameters
         has_rest = any(one.kind is one.VAR_KEYWORD for one in own.values())
-        rest = set(ANSWERS[Model][self.verb].takes) - set(self.lacks) if has_rest else set()
+        rest = set(ANSWERS[Model][self.verb].takes) - {*self.lacks, *DESTINATION} if has_rest else set()
         return tuple(name for name in inspect.signature(self.verb).parameters if name in own or name in rest)
 
     @cached_property
     def refuses(self) -> dict[str, Any]:
         """The others, with their defaults."""
         offered = inspect.signature(self.verb).parameters.values()
-        return {one.name: one.default for one in offered if one.name not in self.takes}
+        return {one.name: one.default for one in offered if one.name not in (*self.takes, *DESTINATION)}
 
     @cached_property
     def call(self) -> Callable[[dict[str, Any]], Any]:
@@ -64,11 +77,13 @@ class Answer:
 ANSWERS: dict[type, dict[Callable[..., Any], Answer]] = {}
 
 
-def serves(verb: Callable[..., Any], kind: type, lacks: tuple[str, ...] = ()) -> Callable[[Function], Function]:
+def serves(
+    verb: Callable[..., Any], kind: type, lacks: tuple[str, ...] = (), packs: Packs = False
+) -> Callable[[Function], Function]:
     """Register a kind's answer to a verb. It gets the arguments that it names, with the verb's defaults filled in."""
 
     def register(function: Function) -> Function:
-        ANSWERS.setdefault(kind, {})[verb] = Answer(verb, function, lacks)
+        ANSWERS.setdefault(kind, {})[verb] = Answer(verb, function, lacks, packs)
         return function
 
     return register
@@ -106,7 +121,23 @@ def serve(verb: Callable[..., Any], arguments: dict[str, Any]) -> Any:
                 f"{verb.__name__} cannot serve a {name_of(type(model))} with {name}, which is for a "
                 + " or a ".join(takers)
             )
-    return answer.call(arguments)
+    if arguments.get("out") is None and arguments.get("dtype") is None:
+        return _call(answer, arguments)
+    return Destination.read(arguments["out"], arguments["dtype"]).deliver(_call(answer, arguments))
+
+
+def _call(answer: Answer, arguments: dict[str, Any]) -> Any:
+    if type(y := arguments.get("y")) is np.ndarray:
+        return answer.call(arguments)
+    if isinstance(y, LongTable):
+        y = arguments["y"] = y._as_data(not getattr(arguments["model"], "_TAKES_TIMES", False))
+    if (
+        not isinstance(y, Data)
+        or y.table is None
+        or (answer.packs(arguments) if callable(answer.packs) else answer.packs)
+    ):
+        return answer.call(arguments)
+    return by_length(answer.call, arguments | dict.fromkeys(arguments.keys() & DESTINATION))
 
 
 def as_model(
@@ -116,6 +147,6 @@ def as_model(
     return serve(as_model, locals())
 
 
-@serves(as_model, Model)
+@serves(as_model, Model, packs=True)
 def _as_model(model: Model, y: Any) -> tuple[Model, Data]:
     return model, read_data(y, model.n_outputs)

@@ -12,7 +12,7 @@ from .origin import Origin
 MOST_PANELS = 12
 
 
-def _position(what: str, key: Any, labels: Sequence[Hashable]) -> int:
+def position_of(what: str, key: Any, labels: Sequence[Hashable]) -> int:
     if key in labels:
         return labels.index(key)
     if isinstance(key, int | np.integer) and -len(labels) <= key < len(labels):
@@ -81,9 +81,9 @@ def plot_estimate(estimate: Any, names: Any, series: Hashable, probability: floa
     if names is None:
         chosen = list(range(min(len(labels), MOST_PANELS)))
     else:
-        chosen = [_position("quantity", name, labels) for name in (names if isinstance(names, list) else [names])]
+        chosen = [position_of("quantity", name, labels) for name in (names if isinstance(names, list) else [names])]
     many = estimate.mean.ndim == 3
-    which = _position("series", series, estimate._series_names()) if many else 0
+    which = position_of("series", series, estimate._series_names()) if many else 0
     index = estimate.index
     index = index[which] if isinstance(index, list) else index
     rows = (which, slice(len(index))) if many else (slice(None),)

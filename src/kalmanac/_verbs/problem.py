@@ -15,6 +15,7 @@ from .._model.model import Model
 from .._model.shapes import STATE_SIDE, counted
 from .._stored import stored
 from .doubts import warn_of_doubt
+from .packed import packed_inputs, packed_layout
 from .undefined import check_defined, undefined_inputs
 
 MOST_STEPS = 1 << 53
@@ -45,9 +46,9 @@ class Problem:
     count: int | None  # None if nothing that was given has a series axis
 
     def __init__(self, model: Model, y: Any, u: Any, ahead: int = 0) -> None:
-        layout = model._layout
         inputs = self._read(model, y, u, ahead)
-        data, self.undefined = self.data, layout.undefined
+        data, layout = self.data, self.model._layout
+        self.undefined = layout.undefined
         if data.index is not None:
             check_dates(data.index, has_equal_steps(layout.lengths.keys()))
         if model._columns:
@@ -98,6 +99,13 @@ class Problem:
         self.count = self.data.count
         if layout.series is not None:
             self.count_series(layout.series_named_by, layout.series)
+        if (table := self.data.table) is not None:
+            if self.count != self.data.count:
+                raise ValueError(f"{layout.series_named_by} is for {layout.series} series, but the table has 1")
+            if (packed := packed_layout(layout, table, ahead)) is not layout:
+                self.model = model._twin(_layout=packed)
+            cells = packed_inputs(table, u, layout.inputs, ahead)
+            return None if cells is None else Data(cells, outputs=table.input_names)
         for name, length in layout.lengths.items():
             self._check_length(name, length, name in STATE_SIDE)
         if not wants_inputs(layout.inputs, u):
@@ -123,6 +131,8 @@ class Problem:
     def describe_place(self, series: int, step: int) -> str:
         if step < 0:  # a join has no rows of its own
             return "the end of the joined data"
+        if self.data.table is not None:
+            return self.data.table.describe(series, step)
         series, step = series + self.data.offsets[0], step + self.data.offsets[1]
         if self.count is None:
             return f"step {step}"
@@ -132,12 +142,47 @@ class Problem:
     def check_defined(self, verb: str = "loglike", target: str = "state", first: int = 0, of_gaps: bool = True) -> None:
         if not self.undefined:
             return
+        if self.data.table is not None:
+            self._check_packed(target, of_gaps)
+            return
         steps = np.arange(self.steps)[None, :, None]
         seen = np.pad(~np.isnan(self.data.padded()), ((0, 0), (0, self.ahead), (0, 0)))
         ends = self.data.lengths[:, None, None] if verb in ("loglike", "score") else self.steps
         reported = steps == first if verb == "fixed-point" else (steps >= first) & of_gaps
         check_defined(
             self.undefined, seen, steps < ends - (target != "process_noise"), reported, target, self.describe_place
+        )
+
+    def _check_packed(self, target: str, of_gaps: bool) -> None:
+        table: Any = self.data.table
+        seen, reported = ~np.isnan(self.data.cells[0]), (table.row_of_step[:, None] >= 0) & of_gaps & (not self.ahead)
+        if self.ahead:
+            seen = table.with_future(seen, np.zeros((1, self.ahead, seen.shape[1]), bool))
+            reported = table.with_future(reported, np.ones((1, self.ahead, 1), bool))
+        starts, moves = table.starts + self.ahead * np.arange(self.series + 1), np.ones(reported.shape, bool)
+        moves[starts[starts > 0] - 1] = target == "process_noise"
+
+        def describe_place(_: int, step: int) -> str:
+            series = int(np.searchsorted(starts, step, "right")) - 1
+            return self.describe_place(series, step - starts[series])
+
+        check_defined(self.undefined, seen[None], moves[None], reported[None], target, describe_place)
+
+    @property
+    def is_packed(self) -> bool:
+        """Whether its results for each step lie end to end."""
+        return self.data.table is not None and not self.ahead
+
+    def rows(self, first: int = 0) -> tuple[int, ...]:
+        """The leading shape of the core's results for the steps from `first` on."""
+        return (self.data.cells.shape[1],) if self.is_packed else (self.series, self.steps - first)
+
+    def of_steps(self, result: Array) -> Array:
+        """Such a result as the user gets it."""
+        return (
+            self.data.table.of_rows(result)
+            if self.data.table is not None and self.is_packed
+            else self.unbatched(result)
         )
 
     def shares_gains(self) -> bool:
@@ -165,10 +210,14 @@ class Problem:
         model = layout.circular if self.is_complex else layout.real
         arrays = (self.cells, self.data.starts, self.inputs, out)
         job = Job(model, *arrays, verb, target, precision, self.steps, count, self.describe_place, **options)
+        if (table := self.data.table) is not None:
+            order = table.longest_first if verb in ("loglike", "predict", "filter", "smooth") else None
+            job.pack(self.ahead, order, *(layout.flow or (None, None)))
         if count == 1:
             job.run(0, 1)
         else:
-            cells = self.steps * count if verb != "loglike" or self.data.starts is None else int(self.data.starts[-1])
+            is_unpadded = self.data.starts is not None and (verb == "loglike" or table is not None)
+            cells = self.cells.shape[1] + self.ahead * count if is_unpadded else self.steps * count
             run_shared(job, count, threads_for(threads, cells, self.n, self.p))
         if job.doubts:
             series, step, kind, state = min(job.doubts)

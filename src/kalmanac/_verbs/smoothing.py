@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from .._arrays import Array, as_numbers, check_choice, whole_number
 from .._model.model import Model
 from .._model.shapes import counted
 from .._stored import stored
 from .balanced import smooth_balanced
+from .destination import Destination
 from .estimate import Estimate
 from .kinds import AnyKind, E, P, serve, serves
 from .options import SMOOTHERS, Covariances, Merging, Observe, Precision, Smoother, Target
@@ -36,6 +37,8 @@ def smooth(
     at: Any = None,
     observe: Observe = "points",
     unit: Any = None,
+    out: Estimate | None = None,
+    dtype: DTypeLike | None = None,
 ) -> E:
     """Estimate each ``x[t]`` from all of the data.
 
@@ -54,6 +57,8 @@ def smooth(
         covariance before any data to be finite and positive definite. For a `SwitchingModel`: "kim" or "imm".
     times, at, observe, unit
         As for `filter`.
+    out, dtype
+        As for `filter`.
 
     Returns
     -------
@@ -63,7 +68,11 @@ def smooth(
     return serve(smooth, locals())
 
 
-@serves(smooth, Model)
+def is_plain_smoothing(given: dict[str, Any]) -> bool:
+    return given.get("lag") is None and not given.get("lag_one") and given.get("method") in (None, "rts")
+
+
+@serves(smooth, Model, packs=is_plain_smoothing)
 def _smooth(
     model: Model,
     y: Any,
@@ -75,6 +84,8 @@ def _smooth(
     method: str | None,
     precision: Precision,
     threads: int | None,
+    out: Any,
+    dtype: Any,
 ) -> Estimate:
     check_choice("method", method, (None, *SMOOTHERS))
     if lag_one and of != "state":
@@ -93,7 +104,7 @@ def _smooth(
     if method == "rts" and precision in ("auto", "fast"):
         precision = "careful"
     recursion = "two-filter" if method == "two-filter" else "smooth"
-    return estimate(problem, recursion, of, cov, precision, threads, lag_one=lag_one)
+    return estimate(problem, recursion, of, cov, precision, threads, lag_one=lag_one, into=Destination.read(out, dtype))
 
 
 def viterbi(
@@ -126,7 +137,7 @@ def viterbi(
     return serve(viterbi, locals())
 
 
-@serves(viterbi, Model)
+@serves(viterbi, Model, packs=True)
 def _viterbi(model: Model, y: Any, u: Any, precision: Precision, threads: int | None) -> Array:
     return solve(Problem(model, y, u), "smooth", "state", None, precision, threads)["mean"]
 
@@ -144,6 +155,8 @@ def impute(
     observe: Observe = "points",
     unit: Any = None,
     method: Merging | None = None,
+    out: Estimate | None = None,
+    dtype: DTypeLike | None = None,
 ) -> E:
     """Fill the gaps: estimate each missing cell from all of the data.
 
@@ -152,6 +165,8 @@ def impute(
     model, y, u, cov, precision, threads
         As for `filter`.
     times, at, observe, unit, method
+        As for `filter`.
+    out, dtype
         As for `filter`.
 
     Returns
@@ -162,9 +177,13 @@ def impute(
     return serve(impute, locals())
 
 
-@serves(impute, Model)
-def _impute(model: Model, y: Any, u: Any, cov: Covariances, precision: Precision, threads: int | None) -> Estimate:
-    return estimate(Problem(model, y, u), "smooth", "observation", cov, precision, threads)
+@serves(impute, Model, packs=True)
+def _impute(
+    model: Model, y: Any, u: Any, cov: Covariances, precision: Precision, threads: int | None, out: Any, dtype: Any
+) -> Estimate:
+    return estimate(
+        Problem(model, y, u), "smooth", "observation", cov, precision, threads, into=Destination.read(out, dtype)
+    )
 
 
 def fixed_point(
@@ -180,6 +199,8 @@ def fixed_point(
     times: Any = None,
     observe: Observe = "points",
     unit: Any = None,
+    out: Estimate | None = None,
+    dtype: DTypeLike | None = None,
 ) -> E:
     """Follow the estimate of one state, ``x[at]``, as the later data arrive.
 
@@ -190,6 +211,8 @@ def fixed_point(
     at : int
         The step. A negative one counts from the end.
     times, observe, unit
+        As for `filter`.
+    out, dtype
         As for `filter`.
 
     Returns
@@ -242,6 +265,8 @@ def bridge(
     times: Any = None,
     observe: Observe = "points",
     unit: Any = None,
+    out: Estimate | None = None,
+    dtype: DTypeLike | None = None,
 ) -> E:
     """Estimate the path from the data and from a known last state, ``x[T-1] = end``.
 
@@ -252,6 +277,8 @@ def bridge(
     end : array_like, shape (n,) or (N, n)
         NaN leaves that state free.
     times, observe, unit
+        As for `filter`.
+    out, dtype
         As for `filter`.
 
     Returns

@@ -71,6 +71,10 @@ class Block(ABC):
     ruggedness = 1
     needs_climbing = False
 
+    def given(self, y: Any) -> "Block":
+        """With what it takes from the data."""
+        return self
+
     def orders_within(self, alone: bool) -> list[tuple[int, ...]]:
         """Its own orders, and then the lower ones that may have a higher summit than it finds."""
         return [()]

@@ -1,5 +1,6 @@
 """The likelihood of components and its gradient, for many points and series in one call of the core."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from .._arrays import Array
 from .._core._native import Coefficients, Job
 from .._core.threads import run_shared, threads_for
-from .._data.data import read_data
+from .._data.data import Data, count_seen, read_data
 from .._data.dates import check_dates, check_same_dates
 from .._data.labels import find_stray_date
 from .._learning.likelihood.parameters import TINY_STEP
@@ -38,14 +39,21 @@ class ComponentLikelihood(Search):
         check_dates(data.index, steps_are_equal=True)
         self.assembly, self.fixed = assembly, assembly.fixed
         self.parts = tuple(map(self._up_to_stray_date, assembly.parts, (b for b, _, _ in assembly.members if b.labels)))
-        self.cells, self.flat = np.array(data.padded(), float), int(assembly.flat.sum())
-        self.failures = unfit_data(data, each, self.flat, self.space.size)
-        self.cells[np.isinf(self.cells)] = np.nan
+        self.flat, self.failures = (
+            int(assembly.flat.sum()),
+            unfit_data(data, each, int(assembly.flat.sum()), self.space.size),
+        )
+        self.series = Data(
+            np.where(np.isinf(data.cells), np.nan, data.cells).astype(float, copy=False), data.count, data.starts
+        )
+        self.total = len(data.lengths)
+        self.rows = data.steps if data.table is None else data.table.rows  # that the regressors must have
         self.weights = self._read_regressors()
-        seen = ~np.isnan(self.cells[..., 0])
-        self.learned = self.pooled((seen.sum(1) - self.flat).clip(0))
+        self.learned = self.pooled((self.series.per_series(count_seen) - self.flat).clip(0))
         # A state in the units of y: its regressor's size is taken out.
-        squares = (self.weights[:, :, 0] ** 2).mean(1)
+        squares = self.of_weights(
+            lambda own: np.nansum(own**2, 1) / np.isfinite(own).sum(1).clip(1), self.weights[:, :, 0]
+        )
         self.state_units = 1 / np.where((squares > 0) & (self.weights.shape[1] > 1), squares, 1)
         self.centres = np.zeros((self.count, self.space.size))
 
@@ -59,17 +67,40 @@ class ComponentLikelihood(Search):
     def pooled(self, per_series: Array) -> Array:
         return per_series if self.each else per_series.sum(keepdims=True)
 
+    @property
+    def is_packed(self) -> bool:
+        """Whether the weights lie end to end, as the series do."""
+        return self.data.table is not None and self.weights.shape[1] > 1
+
+    def of_weights(self, measure: Callable[[Array], Array], values: Array) -> Array:
+        """For each series or for all, from values that are laid out as the weights are."""
+        return Data(values, self.total, self.data.starts).per_series(measure) if self.is_packed else measure(values)
+
+    def seen(self) -> Array:
+        """Laid out as the weights are."""
+        return ~np.isnan(self.series.cells if self.is_packed else self.series.padded())
+
     def _read_regressors(self) -> Array:
-        weights, data = self.assembly.observation(self.data.steps), self.data
-        if len(weights) not in (1, len(self.cells)):
-            raise ValueError(f"the regressors are for {len(weights)} series, but y has {len(self.cells)}")
+        data, table = self.data, self.data.table
+        for part in self.parts if table is not None else ():
+            if part.regressors is not None and part.regressors.shape[:-1] != (self.rows,):
+                raise ValueError(
+                    f"the regressors of {part.name!r} have shape {part.regressors.shape}, but a Panel needs a row for "
+                    "each "
+                    f"of its {self.rows}, or the names of its columns"
+                )
+        weights = self.assembly.observation(self.rows)
+        if len(weights) not in (1, self.total):
+            raise ValueError(f"the regressors are for {len(weights)} series, but y has {self.total}")
         for block, _, _ in self.assembly.members:
             check_same_dates(data.index, getattr(block, "index", None), "regressors")
+        self.weights = weights = weights if table is None or weights.shape[1] == 1 else table.spread(weights[0])[None]
         undefined = ~np.isfinite(weights)
-        for series, step, state in np.argwhere(undefined[:, :, 0] & ~np.isnan(self.cells)) if undefined.any() else ():
-            place = f"step {step}" if data.count is None else f"series {series}, step {step}"
+        laid_out = data if self.is_packed else replace(data, starts=None)
+        for series, step, state in laid_out.first_steps(undefined[:, :, 0] & self.seen()) if undefined.any() else ():
+            place = data.place_of(series, step)
             reason = f"the regressor {self.assembly.labels[state]!r} is NaN or infinite at {place}, where y is observed"
-            self.failures.setdefault(int(series) if self.each else 0, reason)
+            self.failures.setdefault(series if self.each else 0, reason)
         return np.where(undefined, 0, weights)
 
     def values(self, points: Array, problems: Array) -> Array:
@@ -78,17 +109,21 @@ class ComponentLikelihood(Search):
         )
 
     def model(self, values: Array) -> Model:
-        return self.assembly.model(values, self.data.steps)
+        return self.assembly.model(values, self.rows)
 
     def _run(self, entries: list[Entry], count: int, series: Array | None, verb: str) -> dict[str, Array]:
         """One call: `count` sets of entries, each for one of `series`; or one set, for all of them."""
-        n, steps, ahead = self.assembly.n, self.cells.shape[1], verb == "predict"
-        stacks, total = self.assembly.stacks(entries, count), len(self.cells) if series is None else count
+        n, steps, ahead = self.assembly.n, self.data.steps, verb == "predict"
+        stacks, total = self.assembly.stacks(entries, count), self.total if series is None else count
 
         def own(array: Array) -> Array:
             return array if series is None or len(array) == 1 else array[series]
 
+        data, packs = self.series if series is None else self.series.take(series), self.data.table is not None
         stacks["observation"] = own(self.weights)
+        if self.is_packed:
+            weights = self.weights[0] if series is None else self.weights[0, self.series.steps_of(series)[0]]
+            stacks["observation"] = (np.insert(weights, np.asarray(data.starts)[1:], 0, 0) if ahead else weights)[None]
         if self.flat:  # see with_anchored_prior
             units = own(self.state_units)
             noise = stacks["obs_cov"][:, 0, 0] + (variances(stacks["process_cov"]) / units[:, None]).sum(-1)
@@ -98,13 +133,15 @@ class ComponentLikelihood(Search):
         detail = "full" if any(name == "transition" for name, _, _ in entries) else "noise"
         out = self._blank_results(total, verb)
         model = Coefficients(stacks, n, 1, 0, not stacks["obs_cov"].all(), "cross_cov" not in stacks)
-        is_ragged = series is None and self.data.starts is not None
-        cells, starts = (self.data.cells, self.data.starts) if is_ragged else (own(self.cells), None)
         job = Job(
-            model, cells, starts, None, out, verb, "state", "auto", steps + ahead, total,
+            model, data.cells, data.starts, None, out, verb, "state", "auto", steps + ahead, total,
             lambda _, step: f"step {step}", first=steps * ahead, detail=detail,
         )  # fmt: skip
-        run_shared(job, total, threads_for(self.threads, total * steps, n, 1))
+        if packs:
+            job.pack(ahead, None, None, None)
+        run_shared(
+            job, total, threads_for(self.threads, total * steps if data.starts is None else data.cells.size, n, 1)
+        )
         return out
 
     def _blank_results(self, count: int, verb: str) -> dict[str, Array]:
@@ -116,7 +153,7 @@ class ComponentLikelihood(Search):
 
     def _results(self, entries: list[Entry], problems: Array, verb: str) -> dict[str, Array]:
         """The core's results for each row, over the series that share it. A row that fails gets -inf."""
-        count, pools = len(problems), not self.each and len(self.cells) > 1
+        count, pools = len(problems), not self.each and self.total > 1
         if count == 1 or (not pools and count * self.assembly.n**2 <= MOST_DOUBLES):
             try:
                 out = self._run(entries, count, None if pools else problems, verb)

@@ -24,14 +24,16 @@ class ComponentSearch(ComponentLikelihood):
     def _settled(self, best: Ascent) -> Array:
         """The rows whose one component plainly needs all of its parameters."""
         (block, _, names), *others = self.assembly.members
-        if others or len(self.cells) > self.count or self.cells.shape[1] < LONG:
+        if others or self.total > self.count or self.data.steps < LONG:
             return np.zeros(len(best.points), bool)
         errors, values = np.sqrt(best.variances), self.values(best.points, best.problems)
         places = {key: self.space.places[name] for key, name in names.items() if name in self.space.places}
         settled = []
         for row, problem in enumerate(best.problems):
             estimates = ({key: own[row, place] for key, place in places.items()} for own in (values, errors))
-            settled.append(block.is_plainly_needed(self.cells[problem, :, 0], *estimates))
+            settled.append(
+                len(series := self.series.series(problem)[:, 0]) >= LONG and block.is_plainly_needed(series, *estimates)
+            )
         return np.array(settled)
 
     def nested(self, best: Ascent) -> Nested | None:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from .._data.data import count_seen
 from .._learning.flat_states import listed
 from .._learning.likelihood.parameters import Real
 from ._likelihood import ComponentLikelihood
@@ -26,16 +27,21 @@ def variance_units(search: ComponentLikelihood) -> Array:
 
 def rough_moments(search: ComponentLikelihood) -> tuple[Array, Array]:
     """Each problem's mean, and a variance of the right size."""
-    series = search.cells[..., 0]
-    count = search.pooled((~np.isnan(series)).sum(1)).clip(1)
-    mean = search.pooled(np.nansum(series, 1)) / count
-    spread = search.pooled(np.nansum((series - mean[:, None]) ** 2, 1)) / count
-    steps = search.pooled(np.nansum(np.diff(series) ** 2, 1)) / count
+    data = search.series
+    seen, sums = data.per_series(count_seen), data.per_series(lambda own: np.nansum(own, (1, 2)))
+    count = search.pooled(seen).clip(1)
+    mean = search.pooled(sums) / count
+
+    def about_own_mean(own: Array) -> Array:
+        return np.nansum((own - np.nansum(own, 1, keepdims=True) / count_seen(own).clip(1)[:, None, None]) ** 2, (1, 2))
+
+    spread = search.pooled(data.per_series(about_own_mean) + seen * (sums / seen.clip(1) - mean) ** 2) / count
+    steps = search.pooled(data.per_series(lambda own: np.nansum(np.diff(own, axis=1) ** 2, (1, 2)))) / count
     return mean, np.where(steps > 0, steps, np.where(spread > 0, spread, 1))
 
 
 def work_of(search: ComponentLikelihood) -> int:
-    return max(1, search.cells.size // search.count) * (search.assembly.n + 2) ** 2
+    return max(1, search.series.cells.size // search.count) * (search.assembly.n + 2) ** 2
 
 
 def _effort(search: ComponentLikelihood) -> tuple[int, int]:
@@ -50,8 +56,18 @@ def _effort(search: ComponentLikelihood) -> tuple[int, int]:
 
 def _candidates(search: ComponentLikelihood, limit: int) -> Array:
     """(problems, candidates, k), the likeliest first."""
-    series, space = search.cells[..., 0], search.space
-    series = series if search.each else series[None, np.argmax((~np.isnan(series)).sum(1))]
+    data = search.series
+    if search.each:
+        candidates = data.per_series(lambda cells: _guessed(search, cells[..., 0], limit))
+    else:
+        candidates = _guessed(search, data.series(int(np.argmax(data.per_series(count_seen)))).T, limit)
+    scales = np.where(search.space.is_variance, search.scale[:, None] * search.variance_units, 1)
+    return candidates * scales[:, None] + search.centres[:, None]
+
+
+def _guessed(search: ComponentLikelihood, series: Array, limit: int) -> Array:
+    """The same for series (N, T), before their scales and centres."""
+    space, series = search.space, series if series.shape[1] else np.full((len(series), 1), np.nan)
     options: dict[str, list[Any]] = {}
     groups: list[list[str]] = []  # the starts of a group's parameters go together; groups combine freely
     for block, _, names in search.assembly.members:
@@ -61,13 +77,12 @@ def _candidates(search: ComponentLikelihood, limit: int) -> Array:
     lengths = [max((len(options[name]) for name in group), default=1) for group in groups]
     choices = list(itertools.islice(itertools.product(*map(range, lengths)), 20_000))
     choices = sorted(choices, key=lambda choice: (len(choice) - choice.count(0), sum(choice)))[:limit]
-    candidates = np.zeros((search.count, len(choices), space.size))
+    candidates = np.zeros((len(series), len(choices), space.size))
     for i, choice in enumerate(choices):
         for group, which in zip(groups, choice, strict=True):
             for name in group:
                 candidates[:, i, space.places[name]] = options[name][which % len(options[name])]
-    scales = np.where(space.is_variance, search.scale[:, None] * search.variance_units, 1)
-    return candidates * scales[:, None] + search.centres[:, None]
+    return candidates
 
 
 def _best_scale(search: ComponentLikelihood, values: Array, problems: Array) -> tuple[Array, Array]:
@@ -90,8 +105,12 @@ def _flag_collinear(search: ComponentLikelihood, values: Array) -> None:
     if not regressors and sum(bool(block.flat.any()) for block, _ in search.assembly.blocks) < 2:
         return
     unknown, labels = search.undetermined(values), np.array(search.assembly.labels, object)
-    acts = (search.weights[:, :, 0] != 0) & ~np.isnan(search.cells)
-    idle = np.isin(np.arange(len(labels)), regressors) & ~(acts.any(1) if search.each else acts.any((0, 1))[None])
+    idle = np.zeros(unknown.shape, bool)
+    if regressors:
+        acts = search.of_weights(
+            lambda own: np.nansum(own, 1) > 0, 1.0 * ((search.weights[:, :, 0, regressors] != 0) & search.seen())
+        )
+        idle[:, regressors] = ~(acts if search.each else acts.any(0))
     for problem in np.flatnonzero(idle.any(1)):
         search.flags[int(problem)] = (
             f"the regressors {listed([*labels[idle[problem]]])} are zero wherever y is observed, so their coefficients "
@@ -138,7 +157,9 @@ def choose_starts(search: ComponentLikelihood) -> tuple[Array, Array]:
     total = (values[:, 0] / search.variance_units) @ space.is_variance if space.is_variance.any() else search.scale
     for name, place in space.places.items():
         slot = search.assembly.slots[name]
-        knee = total * slot.knee / max(1, search.cells.shape[1]) ** slot.power
+        knee = (
+            total * slot.knee / np.maximum(1.0, search.data.lengths if search.each else search.data.steps) ** slot.power
+        )
         unit = knee if space.is_variance[place.start] else np.sqrt(total)
         search.units[:, place] = unit[:, None] * search.variance_units[:, place]
     points = space.free(values - search.centres[:, None], search.units[:, None])

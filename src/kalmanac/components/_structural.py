@@ -1,11 +1,13 @@
 """The components of structural time-series models."""
 
 from collections.abc import Iterator
+from copy import copy
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Array, as_numbers, as_reals, frozen_copy, whole_number
+from .._data.panel import Panel
 from .._learning.likelihood.parameters import Between, Parameter, Positive
 from .._stored import stored
 from .._tables import is_pandas
@@ -163,9 +165,13 @@ class Period(Between):
 
 @stored("regression block")
 class Regression(Block):
+    is_named = False  # its regressors are columns of a Panel that it has not seen yet
+
     def __init__(self, regressors: Any, drifting: bool, var: Any) -> None:
-        array = as_numbers("the regressors", regressors)
-        if array.ndim not in (1, 2, 3) or array.dtype.kind == "c" or not array.size:
+        names = (regressors,) if isinstance(regressors, str) else regressors
+        self.is_named = isinstance(names, list | tuple) and bool(names) and all(isinstance(name, str) for name in names)
+        array = np.empty((0, len(names))) if self.is_named else as_numbers("the regressors", regressors)
+        if array.ndim not in (1, 2, 3) or array.dtype.kind == "c" or not (array.size or self.is_named):
             raise ValueError(f"the regressors must be real, with shape (T,), (T, k) or (N, T, k), not {array.shape}")
         self.observation = frozen_copy(array[:, None] if array.ndim == 1 else array)
         size = checked_size(
@@ -173,6 +179,7 @@ class Regression(Block):
         )
         self.index = regressors.index if is_pandas(regressors) else None
         self.columns = tuple(map(str, regressors.columns)) if hasattr(regressors, "columns") else None
+        self.columns = tuple(names) if self.is_named else self.columns
         named = size == 1 and getattr(regressors, "name", None) is not None
         self.labels = self.columns or (
             (str(regressors.name),) if named else tuple(f"regression{i}" for i in range(size))
@@ -188,6 +195,17 @@ class Regression(Block):
         if self.slots:
             size = len(self.labels)
             yield "process_cov", (slice(0, size),) * 2, values["regression_var"][..., None] * np.eye(size)
+
+    def given(self, y: Any) -> Block:
+        if not self.is_named:
+            return self
+        if not isinstance(y, Panel):
+            raise ValueError(
+                f"the regression names the columns {list(self.labels)}, so the data must be a Panel that has them"
+            )
+        own = copy(self)
+        own.is_named, own.observation = False, frozen_copy(y._columns(self.labels, "the regression"))
+        return own
 
     def guesses(self, series: Array) -> dict[str, list[Any]]:
         return {"regression_var": [0.01, 1.0]}
@@ -315,9 +333,9 @@ def regression(regressors: Any, drifting: bool = False, var: Any = None, *, name
 
     Parameters
     ----------
-    regressors : array_like, shape (T,), (T, k) or (N, T, k)
-        A DataFrame's columns label the states. Rows beyond the data's serve `Fit.forecast`. NaN is allowed where the
-        observation is missing.
+    regressors : array_like, shape (T,), (T, k) or (N, T, k), or names
+        Names are columns of the `Panel` that is fitted. A DataFrame's columns label the states. Rows beyond
+        the data's serve `Fit.forecast`. NaN is allowed where the observation is missing.
     drifting : bool
         Let each coefficient be a random walk, and learn their variances, ``regression_var`` (k,).
     var : float or array_like of shape (k,), optional

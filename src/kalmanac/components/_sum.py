@@ -57,6 +57,10 @@ class Components(Fittable):
             With labelled states. With a regression it has as many steps as the regressors have rows.
         """
         assembly, params = self._assembly, params or {}
+        if any(getattr(block, "is_named", False) for block, _ in self._blocks):
+            raise ValueError(
+                "a regression that names columns has no model until it is fitted to a Panel: use fit.model"
+            )
         for name, value in params.items():
             if name not in assembly.slots:
                 raise ValueError(f"there is no parameter {name!r}; there are {', '.join(assembly.slots)}")
@@ -72,7 +76,9 @@ class Components(Fittable):
             raise TypeError(f"components take equal steps, so fit takes no {min(options)} for them")
         if u is not None:
             raise ValueError("components take no u: add regression(u) to them instead")
-        return ComponentSearch(self._assembly, y, each, threads)
+        blocks = tuple((block.given(y), name) for block, name in self._blocks)
+        is_same = all(own is block for (own, _), (block, _) in zip(blocks, self._blocks, strict=True))
+        return ComponentSearch(self._assembly if is_same else Assembly(blocks), y, each, threads)
 
     def _fields(self) -> dict[str, Any]:
         return {"_blocks": self._blocks}

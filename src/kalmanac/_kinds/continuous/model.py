@@ -8,20 +8,28 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._arrays import Array
+from ..._data.table import Table
+from ..._data.times import seconds_in
 from ..._model.covariance import joint_cov
 from ..._model.model import Model
 from ..._model.prior import Gaussian
 from ..._model.shapes import counted
 from ..._model.stationary import stationary_cov
 from ..._stored import stored
+from ..._verbs.by_length import Group, model_of
 from ..._verbs.estimate import Estimate
 from ..._verbs.kinds import Kind
 from .flow import Flow
-from ..._data.times import seconds_in
 
 COEFFICIENTS = ("observation", "process_cov", "obs_cov", "cross_cov", "state_offset", "obs_offset")
 # Rounding can put an eigenvalue this far left of the imaginary axis, beside the largest.
 MARGIN = 1e-14
+
+
+def times_of_table(table: Table) -> Array:
+    if table.times is None:
+        raise ValueError("a ContinuousModel needs the rows' times: name their column with Panel(..., time=)")
+    return table.times
 
 
 @stored("continuous model", in_files=True)
@@ -46,6 +54,7 @@ class ContinuousModel(Kind[Estimate, Array]):
         What A and Q are per, such as "s", "h" or "D". It is needed where times are dates.
     """
 
+    _TAKES_TIMES = True
     drift: Array
     observation: Array
     process_cov: Array
@@ -164,6 +173,14 @@ class ContinuousModel(Kind[Estimate, Array]):
         if "cross_cov" in self._still._layout.stacks:
             raise ValueError('a cross_cov relates dw to dY, so it needs observe="increments" or "path", not "points"')
         return self._still.replace(transition=np.eye(self.n_states), process_cov=0, cross_cov=None, state_offset=None)
+
+    def _of_group(self, group: Group, table: Table, is_alone: bool) -> dict[str, Any]:
+        """The model and the times of some of a Panel's series."""
+        resting, times = model_of(self._resting, group, table), times_of_table(table)[group.rows]
+        own = {name: getattr(resting, name) for name in ("observation", "obs_cov", "obs_offset")}
+        prior = self.prior if resting.prior is self._resting.prior else resting.prior
+        model = self if resting is self._resting else self.replace(**own, prior=prior)
+        return {"model": model, "times": times[0] if is_alone else times}
 
     def __add__(self, other: "ContinuousModel") -> "ContinuousModel":
         if not isinstance(other, ContinuousModel):

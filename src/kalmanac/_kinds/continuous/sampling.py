@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Array, check_choice
+from ..._data.times import read_series_times, seconds_in, step_lengths
 from ..._model.model import Model
 from ..._model.prior import Gaussian
 from ..._verbs.options import OBSERVED, Observe
 from .flow import Flow
 from .model import ContinuousModel
-from ..._data.times import read_series_times, seconds_in, step_lengths
 
 
 def _with_outputs(model: ContinuousModel, lengths: Array) -> tuple[Array, Array, Array]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._arrays import Array, read_only
 from ..._data.data import read_data
+from ..._data.times import join_times, read_times, seconds_in, step_lengths
 from ..._model.model import Model
 from ..._stored import stored
 from ..._streams.overrides import check_no_move
@@ -14,7 +15,6 @@ from ..._verbs.estimate import Estimate
 from ..._verbs.kinds import serves
 from ..._verbs.options import Covariances, Target
 from .model import ContinuousModel
-from ..._data.times import join_times, read_times, seconds_in, step_lengths
 from .verbs import as_index, rows_of
 
 MOVES_BY_TIME = "a ContinuousModel's moves follow from the times"
@@ -61,9 +61,19 @@ class ContinuousStream(Stream):
             raise ValueError(f"a stream of a ContinuousModel needs each row's time: {example}")
         given = read_times(time, "time")
         first, moves = self._into(given[..., None])
-        rows = self._read_step(row, u, coefficients | {name: np.squeeze(stack, given.ndim + (np.ndim(self._time) > given.ndim)) for name, stack in moves.items()})
+        rows = self._read_step(
+            row,
+            u,
+            coefficients
+            | {
+                name: np.squeeze(stack, given.ndim + (np.ndim(self._time) > given.ndim))
+                for name, stack in moves.items()
+            },
+        )
         is_empty = action == "predict"
-        self._admit(rows._replace(action="update" if is_empty and first == "correct" else first, is_empty=is_empty), self._take)
+        self._admit(
+            rows._replace(action="update" if is_empty and first == "correct" else first, is_empty=is_empty), self._take
+        )
         self._time = given.copy()
 
     def _set_in_python(self, mean: Any, cov: Any, time: Any) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._data.data import Data, read_data
+from ..._data.times import join_times, read_series_times, read_times, seconds_in, step_lengths
 from ..._model.model import Model
 from ..._model.shapes import AXES, counted
 from ..._tables import is_pandas
@@ -16,11 +17,14 @@ from ..._verbs import drawing, forward
 from ..._verbs.estimate import Estimate
 from ..._verbs.kinds import as_model, serves
 from ..._verbs.options import NOT_GIVEN, Observe
-from ..._verbs.smoothing import fixed_point
+from ..._verbs.smoothing import fixed_point, impute, is_plain_smoothing, smooth, viterbi
 from ..through_model import VERBS_OF_DATA
 from .model import ContinuousModel
 from .sampling import discretize
-from ..._data.times import join_times, read_series_times, read_times
+from .tables import lengths_in_table, with_flow, with_row_moves
+
+# With a Panel the core finds their moves as it goes. The others get a stack of them.
+VERBS_THAT_FLOW = (forward.loglike, forward.predict, forward.filter, forward.innovations, smooth, viterbi, impute)
 
 
 def as_index(times: Any) -> Any:
@@ -88,9 +92,11 @@ def _merged(
     return model.replace(**varying) if varying else model, merged, joined[order], places[asked]
 
 
-@serves(as_model, ContinuousModel)
+@serves(as_model, ContinuousModel, packs=True)
 def _as_model(model: ContinuousModel, y: Any, times: Any, observe: Observe, unit: Any) -> tuple[Model, Data]:
     data = read_data(y, model.n_outputs)
+    if data.table is not None:
+        return with_row_moves(model, data.table, lengths_in_table(model, data.table, times, observe, unit)), data
     return discretize(model, _times_of(data, times, observe), observe, unit=unit), data
 
 
@@ -102,9 +108,22 @@ def _through_model(
     observe: Observe,
     unit: Any,
     at: Any = None,
+    out: Any = None,
+    dtype: Any = None,
     **options: Any,
 ) -> Any:
+    if at is None and (out is not None or dtype is not None):
+        options |= {"out": out, "dtype": dtype}
     data = read_data(y, model.n_outputs)
+    if data.table is not None:
+        lengths = lengths_in_table(model, data.table, times, observe, unit)
+        is_complex = model._still._layout.is_complex or data.cells.dtype.kind == "c"
+        needs_stacks = is_complex or verb not in VERBS_THAT_FLOW or not is_plain_smoothing(options)
+        needs_stacks |= options.get("of") == "process_noise"
+        options |= {"at": at} if verb is fixed_point else {}
+        return verb(
+            with_row_moves(model, data.table, lengths) if needs_stacks else with_flow(model, lengths), data, **options
+        )
     own = _times_of(data, times, observe)
     if data.index is None and own.ndim == 1 and at is not None:
         data = replace(data, index=as_index(times))
@@ -123,19 +142,46 @@ def _through_model(
     return rows_of(result, rows, as_index(at))
 
 
+def _is_at_rows(given: dict[str, Any]) -> bool:
+    return given.get("at") is None
+
+
 for verb in VERBS_OF_DATA:
-    serves(verb, ContinuousModel)(partial(_through_model, verb))
+    serves(verb, ContinuousModel, packs=verb is fixed_point or _is_at_rows)(partial(_through_model, verb))
 
 
-@serves(forward.forecast, ContinuousModel)
+@serves(forward.forecast, ContinuousModel, packs=True)
 def _forecast(
     model: ContinuousModel, y: Any, steps: Any, times: Any, at: Any, observe: Observe, unit: Any, **options: Any
 ) -> Any:
     data, at = read_data(y, model.n_outputs), at if steps is NOT_GIVEN else steps
+    if data.table is not None:
+        return _forecast_table(
+            model, data, at, lengths_in_table(model, data.table, times, observe, unit), unit, options
+        )
     last = _times_of(data, times, observe)[..., -1:]
     if np.ndim(at) != 1 or (join_times(last, read_times(at, "steps")).argmin(-1) != 0).any():
         raise ValueError(f"a ContinuousModel is forecast at given times, none before the last row's, not at {at!r}")
     return _through_model(forward.filter, model, data, times, observe, unit, at, **options)
+
+
+def _forecast_table(
+    model: ContinuousModel, data: Data, at: Any, lengths: Array, unit: Any, options: dict[str, Any]
+) -> Estimate:
+    table: Any = data.table
+    if np.ndim(at) != 1 or not len(at):
+        raise ValueError(f"a ContinuousModel is forecast at given times, none before a series' last, not at {at!r}")
+    if (np.diff(table.starts) == 0).any():
+        raise ValueError(f"series {np.diff(table.starts).argmin()} has no rows, so it has no time to be forecast from")
+    lasts = table.times[table.row_of_step[table.starts[1:] - 1], None]
+    future = step_lengths(join_times(lasts, read_times(at, "steps")), seconds_in(model.unit if unit is None else unit))
+    lengths[table.starts[1:] - 1] = future[:, 0]
+    lengths = table.with_future(lengths, np.pad(future[:, 1:], ((0, 0), (0, 1))))
+    if model._still._layout.is_complex or data.cells.dtype.kind == "c":
+        raise ValueError("a Panel is forecast in continuous time only under a real model")
+    result = forward.forecast(with_flow(model, lengths), data, len(at), **options)
+    result._origin = replace(result._origin, labels=read_times(at) if (index := as_index(at)) is None else index)
+    return result
 
 
 @serves(drawing.simulate, ContinuousModel)

@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Array
-from ..._data.data import Data
+from ..._data.data import Data, read_data
 from ..._learning.em.entries import FreeEntries, read_free_entries, value_of, warn_of_frozen, with_values
 from ..._learning.em.iteration import EVERY_MATRIX, check_limits, em, report_outcome
 from ..._learning.em.reestimate import Step, pooled, regress_on_moments
 from ..._learning.optimise import standard_errors
 from ..._learning.progress import reporter
 from ..._learning.result import Fit
+from ..._verbs.by_length import groups_of
 from ..._verbs.forward import loglike
 from ..._verbs.kinds import serves
+from ..._verbs.packed import table_inputs
 from ..._verbs.problem import owned_inputs
 from .model import SwitchingModel
 from .problem import RegimeProblem
@@ -29,11 +31,22 @@ class Learner:
     def __init__(self, learned_by_regime: list[FreeEntries], chain: list[str], data: Data, how: dict[str, Any]) -> None:
         self.learned_by_regime, self.chain, self.data, self.how = learned_by_regime, chain, data, how
 
+    def _of_each_length(self, model: SwitchingModel) -> list[tuple[Data, Any]]:
+        """A Panel's series and inputs, so that none is padded."""
+        if (table := self.data.table) is None:
+            return [(self.data, self.how["u"])]
+        inputs = table_inputs(table, self.how["u"], model._inputs, 0)
+        return [(group.data, None if inputs is None else group.of_rows(inputs)) for group in groups_of(self.data)]
+
     def expect(self, model: SwitchingModel) -> dict[str, Array]:
         count, regressors = len(model.models), model.n_states + model._inputs
         width = model.n_states + model.n_outputs + regressors + 1
         shapes = {"sums": (count, 2, width, width), "centre": (regressors,), "switches": (count, count)}
-        out = RegimeProblem(model, self.data, None, **self.how).solve("smooth", shapes | {"initial": (count,)})
+        parts = [
+            RegimeProblem(model, data, None, **self.how | {"u": u}).solve("smooth", shapes | {"initial": (count,)})
+            for data, u in self._of_each_length(model)
+        ]
+        out = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         if not np.isfinite(out["loglike"].sum()):
             raise ValueError("the model rules out the data (the log-likelihood is -inf), so em cannot start from it")
         return out
@@ -123,7 +136,7 @@ def _read_free_entries(
     return list(learned_by_regime), chain, model.replace(models=starts)
 
 
-@serves(em, SwitchingModel)
+@serves(em, SwitchingModel, packs=True)
 def switching_em(
     model: SwitchingModel,
     y: Any,
@@ -135,7 +148,10 @@ def switching_em(
     **how: Any,
 ) -> Fit:
     learned_by_regime, chain, model = _read_free_entries(model, learn, structure)
-    data, report = RegimeProblem(model, y, None, **how).problem.data.owned(), reporter(progress, "em")
+    data = read_data(y, model.n_outputs)
+    if data.table is None:
+        RegimeProblem(model, data, None, **how)
+    data, report = data.owned(), reporter(progress, "em")
     how["u"] = owned_inputs(model, how["u"])
     for regime, learned in zip(model._regimes, learned_by_regime, strict=True):
         warn_of_frozen(regime, learned)

@@ -232,7 +232,7 @@ def em(
     return serve(em, locals())
 
 
-@serves(em, Model)
+@serves(em, Model, packs=True)
 def _em(
     model: Model,
     y: Any,

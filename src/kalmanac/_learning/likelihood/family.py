@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Array
-from ..._data.data import Data, guess_width, read_data
+from ..._data.data import Data, LongTable, guess_width, read_data
 from ..._model.model import Model
 from ..._model.shapes import AXES, as_stack
 from ..._stored import stored
+from ..._verbs.by_length import group_of, groups_of, model_of
 from ..._verbs.forward import loglike
 from ..._verbs.kinds import as_model, is_served, kind_of
 from ..._verbs.problem import Problem, owned_inputs
@@ -110,7 +111,13 @@ class FamilySearch(Search):
         self.start = family._space.joined({name: parameter._start for name, parameter in parameters.items()})
         self.family, self.options, first = family, options, family._one_model(self.start)
         self.is_model, self.is_linear = kind_of(first) is Model, is_served(as_model, first)
-        if self.is_linear:
+        takes_times = getattr(first, "_TAKES_TIMES", False)
+        if isinstance(y, LongTable):
+            y = y._as_data(not takes_times)
+            self.is_linear &= each or self.is_model or takes_times  # the others' stacks would be padded
+        if self.is_linear and isinstance(y, Data) and not (self.is_model or takes_times):
+            data, first = y, as_model(first, next(groups_of(y)).data if y.table is not None else y)[0]
+        elif self.is_linear:
             first, data = as_model(first, y, **options)
             Problem(first, data, u)
         else:
@@ -135,6 +142,10 @@ class FamilySearch(Search):
     def _data_of(self, problem: int) -> tuple[Data, Any]:
         if not self.each:
             return self.data, self.u
+        if (table := self.data.table) is not None:
+            group = group_of(self.data, np.array([problem]))
+            inputs = table.inputs if self.u is None else self.u.cells[0]
+            return group.data, None if inputs is None else group.of_rows(inputs)
         # A Model's stacks may have all T steps. Other kinds make their own from each series, and its times.
         steps = self.data.steps if self.is_model else len(self.data.series(problem))
         index = self.data.index[problem] if isinstance(self.data.index, list) else self.data.index
@@ -148,6 +159,14 @@ class FamilySearch(Search):
 
     def _model_at(self, point: Array, problem: int) -> Any:
         model = self.family._one_model(self.space.values(point, self.units[problem]))
+        if self.each and (table := self.data.table) is not None:
+            group = group_of(self.data, np.array([problem]))
+            own = (
+                model._of_group(group, table, True)
+                if getattr(model, "_TAKES_TIMES", False)
+                else {"model": model_of(model, group, table)}
+            )
+            return as_model(y=group.data, **own, **self.options)[0] if self.is_linear else own["model"]
         if not self.is_linear:
             return model
         if not self.is_model:

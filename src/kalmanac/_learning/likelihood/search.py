@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Array
-from ..._data.data import Data
+from ..._data.data import Data, count_seen
 from ..optimise import Ascent
 from ..parts import Part
 from ..result import CONSTANT
@@ -89,16 +89,16 @@ def sound_only(values: Array, gradients: Array) -> tuple[Array, Array]:
 
 def unfit_data(data: Data, each: bool, flat: int, free: int) -> dict[int, str]:
     """The problems whose data cannot determine any parameters, and why."""
-    cells = data.padded()
     failures: dict[int, str] = {}
-    for series, step, _ in np.argwhere(np.isinf(cells)):
-        place = f"step {step}" if each or data.count is None else f"series {series}, step {step}"
-        failures.setdefault(int(series) if each else 0, f"y is infinite at {place}")
-    seen = (~np.isnan(cells)).sum((1, 2))
-    varies = (np.fmax.reduce(cells, 1, initial=-np.inf) > np.fmin.reduce(cells, 1, initial=np.inf)).sum(1)
+    for series, step, _ in data.first_steps(np.isinf(data.cells)):
+        failures.setdefault(series if each else 0, f"y is infinite at {data.place_of(series, step, not each)}")
+    seen = data.per_series(count_seen)
+    varies = data.per_series(
+        lambda cells: (np.fmax.reduce(cells, 1, initial=-np.inf) > np.fmin.reduce(cells, 1, initial=np.inf)).sum(1)
+    )
     counts = np.array([seen, (seen - flat).clip(0), varies])
     seen, spare, varies = counts if each else counts.sum(1, keepdims=True)
-    for i in np.flatnonzero((varies == 0) & (seen > cells.shape[2]) & (seen > flat)) if free else ():
+    for i in np.flatnonzero((varies == 0) & (seen > data.cells.shape[2]) & (seen > flat)) if free else ():
         failures.setdefault(int(i), CONSTANT)
     for i in np.flatnonzero((spare < free) | (varies == 0) & (free > 0)):
         failures.setdefault(
