@@ -28,11 +28,12 @@ def no_places():
 @compiled
 def take_events(places, states, keys, values, times, q, r):
     means = np.empty((len(keys), 2))
-    for i, key in enumerate(keys):
-        known = len(places)
-        own = states[places.setdefault(key, known)]
-        if len(places) > known:
-            own[2], own[4], own[5] = 100, 100, times[i]
+    for i in range(len(keys)):
+        place = places.get(keys[i], -1) + 0  # setdefault takes twice as long
+        if place < 0:
+            place = places[keys[i]] = len(places)
+            states[place, 2], states[place, 4], states[place, 5] = 100, 100, times[i]
+        own = states[place]
         moved = glide((own[0], own[1], own[2], own[3], own[4]), times[i] - own[5], q)
         own[0], own[1], own[2], own[3], own[4] = sight(moved, values[i], r)
         means[i, 0], means[i, 1], own[5] = own[0], own[1], times[i]
@@ -63,10 +64,10 @@ def smooth_ids(starts, times, values, q, r):
 
 @compiled
 def take_frame(levels, variances, frame, q, r):
-    for i, y in enumerate(frame):
-        if y == y:
+    for i in range(len(frame)):  # with enumerate it is not vectorised
+        if not np.isnan(frame[i]):
             share = variances[i] / (variances[i] + r)
-            levels[i] += share * (y - levels[i])
+            levels[i] += share * (frame[i] - levels[i])
             variances[i] = share * r
         variances[i] += q
 

@@ -53,5 +53,22 @@ class ConstantMemory:
 
         return peak_rise(run)[1]
 
+    def track_bank_of_1e7_keys(self):
+        def run():
+            bank = ka.Bank(dense(2, 1, 1)[0])
+            for keys in np.split(np.arange(10**7), 1000):
+                bank.update(keys, np.zeros(len(keys)), cov=None)
+
+        return peak_rise(run)[1]
+
+    def track_bank_over_1e8_events(self):
+        def run():  # each key lives for ten batches
+            bank = ka.Bank(dense(2, 1, 1)[0])
+            for batch in range(10**4):
+                bank.update(1000 * batch + np.arange(10**4), np.zeros(10**4), time=batch, cov=None)
+                bank.expire(batch)
+
+        return peak_rise(run)[1]
+
     def peakmem_smooth_means(self):
         ka.smooth(self.model, self.y, cov=None)

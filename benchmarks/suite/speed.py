@@ -114,6 +114,41 @@ class Pipelines:
         ka.load(path)
 
 
+class Banks:
+    params = [10**3, 10**6]
+    param_names = ("keys",)
+
+    def setup(self, keys):
+        rng = np.random.default_rng(0)
+        self.bank = ka.Bank(dense(2, 1, 1)[0])
+        self.bank.add(np.arange(keys), [0, 0], 1)
+        self.keys, self.rows = rng.integers(keys, size=5000), rng.standard_normal(5000)
+
+    def time_5000_events(self, keys):
+        self.bank.update(self.keys, self.rows, cov=None)
+
+
+class Tables:
+    params = ["loglike", "filter", "smooth"]
+    param_names = ("verb",)
+
+    def setup(self, verb):
+        self.model, y = dense(2, 1, 310_000, gaps=0.1)
+        self.panel = ka.Panel.from_offsets(y, np.r_[0, 10_000 + 100 * np.arange(3001)])
+
+    def time_one_long_series_among_short(self, verb):
+        getattr(ka, verb)(self.model, self.panel, threads=1)
+
+
+class Frames:
+    def setup(self):
+        self.model, y = dense(1, 1, 1, series=250_000, gaps=0.1)
+        self.stream, self.frame = ka.Stream(self.model, series=250_000), y[:, 0]
+
+    def time_update(self):
+        self.stream.update(self.frame)
+
+
 class NoiseLevels:
     params = ([10**5, 10**6, 10**7], ["loglike", "minque"])
     param_names = ("steps", "verb")

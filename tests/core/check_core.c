@@ -166,6 +166,34 @@ static void check_stream(const ka_core *core, const problem *w, const answer *a,
     core->stream_close(stream);
 }
 
+/* The series' rows come in turns, under scattered keys, and a checkpoint is taken halfway. */
+static void check_bank(const ka_core *core, const problem *w, const answer *answers, ka_precision precision, int count)
+{
+    static double rows[SERIES * MOST];
+    ka_model model = model_of(w);
+    ka_bank_options options = {.precision = precision};
+    ka_bank *bank = core->bank_open(&model, &options);
+    int64_t numbers[SERIES];
+    double shares[SERIES], loglikes[SERIES] = {0};
+    EACH (i, count) numbers[i] = 1000003 * (i - 4);
+    ka_events events = {KA_UPDATE, {count, numbers}, .rows = rows, .loglike = shares};
+    EACH (t, STEPS) {
+        EACH (k, count * w->p) rows[k] = w->y[(k / w->p * STEPS + t) * w->p + k % w->p];
+        expect("bank", core->bank_take(bank, &events).code, KA_OK);
+        EACH (i, count) loglikes[i] += shares[i];
+        if (t != STEPS / 2) continue;
+        int64_t size = core->bank_save(bank, covs);
+        core->bank_close(bank);
+        bank = core->bank_open(&model, &options);
+        expect("restore a bank", core->bank_restore(bank, covs, size).code, KA_OK);
+    }
+    expect("bank", core->bank_read(bank, &events.keys, &(ka_holdings){.mean = means, .cov = covs}).code, KA_OK);
+    EACH (i, count) expect("bank", loglikes[i], answers[i].loglike), expect_moments("bank", w->n, i, &answers[i], false);
+    expect("remove", core->bank_remove(bank, &(ka_keys){1, numbers}).code, KA_OK);
+    expect("remove", (double)core->bank_size(bank), count - 1);
+    core->bank_close(bank);
+}
+
 static void check_equal_regimes(const ka_whole_core *whole, const problem *w, const answer *a, ka_method method)
 {
     const ka_model models[] = {model_of(w), model_of(w)};
@@ -192,6 +220,21 @@ static void check_flat_prior(const ka_core *core, problem *w)
     expect_moments("flat", 1, 0, &a, false);
 }
 
+/* From a known 0, a Wiener process that is seen once, at the time 3, has the gain 3 q / (3 q + r). */
+static void check_continuous_bank(const ka_core *core, problem *w)
+{
+    draw_problem(w, 1, 1, false);
+    w->C[0] = 1, w->A[0] = w->cov[0] = w->mean[0] = 0;
+    ka_model model = model_of(w);
+    ka_bank *bank = core->bank_open(&model, &(ka_bank_options){.continuous = true});
+    const int64_t twice[] = {7, 7};
+    const double times[] = {0, 3}, rows[] = {NAN, 5}, gain = 3 * w->Q[0] / (3 * w->Q[0] + w->R[0]);
+    ka_events events = {KA_UPDATE, {2, twice}, {times, 1}, rows, .mean = means, .cov = covs};
+    expect("continuous", core->bank_take(bank, &events).code, KA_OK);
+    expect_moments("continuous", 1, 1, &(answer){.mean = {5 * gain}, .var = {gain * w->R[0]}}, false);
+    core->bank_close(bank);
+}
+
 int main(void)
 {
     static const int states[] = {1, 2, 3, 4, 5, 6, 7, 8, 9, 13, 17, 33}, outputs[] = {1, 2, 3, 4, 11};
@@ -208,11 +251,15 @@ int main(void)
                 check_verbs(core, &w, answers, precision, count);
                 check_score(core, &w, answers, precision);
                 check_stream(core, &w, answers, precision);
+                check_bank(core, &w, answers, precision, count);
             }
             EACH (kim, 2) check_equal_regimes((const ka_whole_core *)core, &w, answers, kim ? KA_KIM : KA_IMM);
         }
     }
-    for (int k = 0; (core = ka_available_core(k)); k++) check_flat_prior(core, &w), printf("%s ", core->name);
+    for (int k = 0; (core = ka_available_core(k)); k++) {
+        check_flat_prior(core, &w), check_continuous_bank(core, &w);
+        printf("%s ", core->name);
+    }
     printf("- %d checks, %d failed\n", checks, failures);
     return failures > 0;
 }

@@ -1,6 +1,6 @@
-"""One of each thing that can be stored. This writes them with the installed release:
+"""One of each thing that can be stored. This writes them, or those that are named, with the installed release:
 
-python -m tests.storage.samples tests/storage/version-N.zip
+python -m tests.storage.samples tests/storage/version-N.zip [NAME ...]
 """
 
 import pickle
@@ -39,6 +39,23 @@ def settled():
     return fed(ka.Stream(KNOWN), np.sin(np.arange(300.0)))
 
 
+def predicted():
+    stream = fed(ka.Stream(TRACKER, gate=0.999, recover=3), np.r_[ROWS, 400, 400])
+    stream.predict(process_var=[3, 4])
+    return stream
+
+
+def bank_of(model, keys, **options):
+    """The last key has one row, too few for a flat prior."""
+    bank = ka.Bank(model, **options)
+    bank.update(np.array(keys)[[0, 1] * 5 + [0, 2]], ROWS, time=np.arange(12.0))
+    return bank
+
+
+def panel():
+    return ka.Panel.from_offsets(np.r_[ROWS, ROWS[:7] ** 2], [0, 12, 19])
+
+
 SAMPLES = {
     "model": lambda: TRACKER.replace(prior=ka.Gaussian([1, 2], [3, 4], diffuse=[True, False])),
     "continuous model": lambda: MOVING,
@@ -61,6 +78,10 @@ SAMPLES = {
     "fit": lambda: ka.fit(level() + regression(np.arange(14.0) ** 2) + noise(), ROWS),
     "em fit": lambda: ka.em(TRACKER, ROWS, "obs_cov"),
     "switching fit": lambda: ka.em(REGIMES, ROWS, "switch", max_iter=3, tol=0),
+    "predicted stream": predicted,
+    "bank": lambda: bank_of(TRACKER, [5, -2, 2**62], gate=0.999, recover=2),
+    "continuous bank": lambda: bank_of(MOVING, ["a", "", "Zürich"], late="drop"),
+    "panel fit": lambda: ka.fit(level() + noise(), panel()),
 }
 
 
@@ -92,6 +113,8 @@ def used_components():
 
 # What only pickle takes.
 PICKLED = {
+    "bank step": lambda: ka.Bank(KNOWN).update([1, 2, 1], ROWS[:3]),
+    "panel estimate": lambda: ka.smooth(TRACKER, panel()),
     "gaussian": lambda: ka.Gaussian([1, 2], np.float32([3, 4]), diffuse=[True, False]),
     "conditional model": lambda: ka.ConditionalModel(step_of, outputs=1),
     "grid model": used_grid,
@@ -121,7 +144,9 @@ if __name__ == "__main__":
     from tests.storage import samples  # so that pickles find the functions under this name
 
     with zipfile.ZipFile(sys.argv[1], "w", zipfile.ZIP_DEFLATED) as archive, tempfile.TemporaryDirectory() as folder:
-        for name, make in (samples.SAMPLES | samples.PICKLED).items():
+        makers = samples.SAMPLES | samples.PICKLED
+        for name in sys.argv[2:] or makers:
+            make = makers[name]
             archive.writestr(f"{name}.pickle", pickle.dumps(make(), 4))
             if name in SAMPLES:
                 ka.save(Path(folder, "file"), make())

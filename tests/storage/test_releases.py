@@ -23,11 +23,26 @@ RESULTS = (
 )  # fmt: skip
 
 
+def kept_in(path):
+    with zipfile.ZipFile(path) as archive:
+        return [(path.name, name.removesuffix(".pickle")) for name in archive.namelist() if name.endswith(".pickle")]
+
+
+KEPT = [pair for path in sorted(HERE.glob("version-*.zip")) for pair in kept_in(path)]
+
+
+def test_every_sample_is_kept():
+    assert {name for _, name in KEPT} == {*SAMPLES, *PICKLED}
+
+
 def behaviour(value):
     """Numbers that show all of it."""
     if isinstance(value, ka.Fit):
         ahead = value.forecast(2)
         return [value.loglike, ahead.mean, ahead.cov, *value.params.values(), *value.stderr.values()]
+    if isinstance(value, ka.Bank):
+        steps = [value.update(sorted(value), np.full(len(value), 14.0 + t), time=99.0 + t) for t in range(3)]
+        return [own for step in steps for own in attributes(step)]
     if hasattr(value, "update"):
         for t in range(6):
             row = np.full(value.mean.shape[:-1] + (1,), 14.0 + t % 3)
@@ -60,11 +75,10 @@ def assert_same(value, name):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("version", [1, 2])
-@pytest.mark.parametrize("name", [*SAMPLES, *PICKLED])
-def test_what_a_release_stored_still_works(version, name, tmp_path):
+@pytest.mark.parametrize(("file", "name"), KEPT)
+def test_what_a_release_stored_still_works(file, name, tmp_path):
     pytest.importorskip("numpy._core", reason="NumPy 2 made the pickles of arrays")
-    with zipfile.ZipFile(HERE / f"version-{version}.zip") as archive:
+    with zipfile.ZipFile(HERE / file) as archive:
         assert_same(pickle.loads(pickle.dumps(pickle.loads(archive.read(f"{name}.pickle")))), name)
         if name in SAMPLES:
             assert_same(ka.load(archive.extract(f"{name}.npz", tmp_path)), name)

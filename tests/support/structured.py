@@ -21,6 +21,13 @@ from tests.support.precise import solve_precisely
 from tests.support.problems import Case, rotation
 
 TOLERANCE = 1e-6
+STEPPED = {
+    "transition": 1,
+    "process_cov": 1,
+    "observation": 0,
+    "obs_cov": 0,
+    "cross_cov": 0,
+}  # how many rows it lags by
 BLOCKS = [
     [[1]],
     [[0]],
@@ -171,6 +178,33 @@ def routes(case, truth):
         resumed = pickle.loads(pickle.dumps(first))
         return max(moments(resumed.extend(y[cut:]), truth.filtered, rows=slice(cut, None)), likelihood(resumed.loglike))
 
+    def bank():
+        """The first key misses a row, so its lane is out of step with the others'."""
+        stacks = {name: getattr(model, name) for name in STEPPED if getattr(model, name).ndim == 3}
+        # A row's cross_cov must fit the model's own process_cov.
+        own = ka.Bank(
+            model.replace(**{name: m.sum(0) if name == "process_cov" else m[0] for name, m in stacks.items()})
+        )
+        taken = []
+        for t in range(steps):
+            now = {name: stack[max(0, t - STEPPED[name])] for name, stack in stacks.items()}
+            taken.append(own.update(np.arange(9), fleet[:, t], **now))
+        mean, var, shares = (
+            np.array([getattr(step, name)[4] for step in taken]) for name in ("mean", "var", "loglike")
+        )
+        return max(moment_error(mean, var, truth.filtered), likelihood(shares.sum()))
+
+    def panel():
+        rows = np.concatenate([y[:cut], y, y[:1], y])
+        table = ka.Panel.from_offsets(rows, np.cumsum([0, cut, steps, 1, steps]))
+        stacks = {name: getattr(model, name) for name in STEPPED if getattr(model, name).ndim == 3}
+        own = model.replace(**{name: np.concatenate([m[:cut], m, m[:1], m]) for name, m in stacks.items()})
+        return max(
+            likelihood(ka.loglike(own, table)[1]),
+            moments(ka.filter(own, table), truth.filtered, slice(cut, cut + steps)),
+            moments(ka.smooth(own, table), truth.smoothed, slice(-steps, None)),
+        )
+
     def two_filters():
         try:
             return moments(ka.smooth(model, y, method="two-filter"), truth.smoothed)
@@ -193,6 +227,8 @@ def routes(case, truth):
         "fixed point": lambda: moments(ka.fixed_point(model, y, cut), truth.smoothed, slice(-1, None), [cut]),
         "two filters": two_filters,
         "stream": stream,
+        "bank": bank,
+        "panel": panel,
         "chunks": chunks,
     }
 

@@ -1,26 +1,26 @@
 """A filter for each of any number of keys."""
 
 from collections.abc import Iterator
-from typing import Any, Literal, NoReturn, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
-from .._arrays import Array, as_reals, check_choice, read_only, whole_number
+from .._arrays import Array, check_choice, read_only, whole_number
 from .._core._native import PRECISIONS, BankCore, Keys
 from .._data.data import Data
 from .._model.model import Model
-from .._model.shapes import AXES, counted
+from .._model.shapes import counted
 from .._stored import stored
-from .._verbs.doubts import warn_of_doubt
 from .._verbs.estimate import Estimate, Moments
 from .._verbs.kinds import AnyKind, find_answer, serves
 from .._verbs.options import COV_CHOICES, Covariances, Precision, Target
 from .._verbs.problem import Problem, wants_inputs
 from .._verbs.solve import estimate
 from .bank_checkpoint import core_bank, name_bank
+from .bank_errors import ExplainedBank
 from .gate import gate_limits, read_gate
 from .keys import SIGNED, TEXT, UNSIGNED, Times, is_one_key, read_keys
-from .overrides import DIAGONALS, check_names, check_no_move, read_moments, read_overrides, to_core
+from .overrides import check_names, check_no_move
 
 SPREADS = {"full": "cov", "diag": "var", None: None}
 
@@ -60,7 +60,7 @@ class BankStep(Moments):
 
 
 @stored("bank", in_files=True)
-class Bank(BankCore):
+class Bank(ExplainedBank):
     """A Kalman filter for each key, which gives the numbers of `filter` on that key's own rows.
 
     Keys are all integers or all strings, and come and go. A call costs its own events, whatever the bank's size, and if
@@ -109,7 +109,7 @@ class Bank(BankCore):
             raise ValueError("a Bank takes real models, not complex ones")
         self._open(layout.real, drift_rate is not None, drift_rate or 0, late == "drop", self._recover or 0, precision)
         self._key_kind, self._time_kind, self._has_real_times = SIGNED, "", False
-        self._doubts: set[int] = set()
+        self._doubts = set()
         self._fit_gate(layout.outputs)
 
     @staticmethod
@@ -135,10 +135,6 @@ class Bank(BankCore):
         if (self.keys if kind == UNSIGNED else np.asarray(given)).min() < 0:
             raise ValueError("keys cannot be both negative and over 2**63: make them strings")
         return Keys(given), UNSIGNED
-
-    def _key_of(self, event: int, given: Any, kind: str) -> Any:
-        key = self.keys[event] if given is None else given[event]
-        return key if kind == TEXT else int(key) % 2**64 if kind == UNSIGNED else int(key)
 
     def _read_times(self, time: Any) -> Times:
         times = Times.read(time)
@@ -395,15 +391,6 @@ class Bank(BankCore):
     def __iter__(self) -> Iterator[Any]:
         return iter(self.keys.tolist())
 
-    # The core calls these.
-
-    def _as_numbers(self, name: str, value: Any) -> Array:
-        name = "y" if name == "row" else name
-        array = as_reals(name, value)
-        if array.ndim > 3:
-            raise ValueError(f"{name} has shape {array.shape}: it may have one leading axis, for the keys")
-        return array
-
     def _approve(self, action: str, time: Any, given: dict[str, Array]) -> None:
         """Of a call from compiled code, with a time of this type."""
         if action in ("update", "predict"):
@@ -413,73 +400,6 @@ class Bank(BankCore):
         self._key_kind = SIGNED
         if time is not None:
             self._note_times(self._read_times(time))
-
-    def _place(self, event: int, keys: Any) -> str:
-        return f"event {event} (key {self._key_of(event, keys, self._kind_in_call)!r})"
-
-    def _doubt(self, event: int, keys: Any, kind: int, state: int) -> None:
-        if kind not in self._doubts:
-            self._doubts.add(kind)
-            warn_of_doubt(kind, self._place(event, keys), self._model, state)
-
-    def _refuse_shape(self, name: str, given: dict[str, Array], count: int, cells: int) -> NoReturn:
-        if name not in given:
-            raise ValueError(f"{name} is required, but it is None")
-        if name == "u":
-            wants_inputs(self._model._inputs, given[name])
-        if name == "observation":
-            read_overrides(self._model._layout, {name: given[name]})
-        sizes = {"n": self._model.n_states, "p": cells, "k": self._model._inputs}
-        axes = (AXES | {"row": "p", "u": "k", "mean": "n", "cov": "nn", "process_var": "n", "obs_var": "p"})[name]
-        own, shape = tuple(sizes[axis] for axis in axes), given[name].shape
-        if name == "row":
-            label, rows = ("rows", "M") if count < 0 else ("y", count)
-            raise ValueError(f"{label} has shape {shape}, but it must be ({rows}, {cells})")
-        if name == "u" and shape in (own, (count, *own), (count,), ()) and not np.isfinite(given[name]).all():
-            raise ValueError(
-                f"u must be finite, but row {np.argwhere(~np.isfinite(np.atleast_1d(given[name])))[0, 0]} is not"
-            )
-        raise ValueError(f"{name} has shape {shape}, but it must be {own} for all keys, or {(count, *own)} for each")
-
-    def _refuse(self, why: str, event: int, keys: Any, times: Array | None, given: dict[str, Array]) -> NoReturn:
-        place = self._place(event, keys)
-        if why == "unknown":
-            raise KeyError(f"the bank has no such key, or it goes twice: {place}")
-        if why == "late":
-            time = np.broadcast_to(times, len(self) if keys is None else len(keys))[event]  # type: ignore[arg-type]
-            if not np.isfinite(time) or time == np.iinfo(np.int64).min:
-                raise ValueError(f"the time of {place} is missing or infinite")
-            if self._time_kind in ("dates", "durations"):
-                time = time.view("M8[ns]" if self._time_kind == "dates" else "m8[ns]")
-            raise ValueError(
-                f'{place} is late: its time, {time}, is before the key\'s last. Sort the events, or pass late="drop"'
-            )
-        if why == "coefficient":
-            self._check_event(event, len(self) if keys is None else len(keys), place, given)
-        raise ValueError(REFUSALS[why].format(place=place))
-
-    def _check_event(self, event: int, count: int, place: str, given: dict[str, Array]) -> None:
-        """Say what is wrong with its coefficients or its moments."""
-        layout, own = self._model._layout, {}
-        axes = AXES | {"mean": "n", "cov": "nn", "process_var": "n", "obs_var": "p"}
-        for name in given.keys() & axes.keys():
-            is_each = given[name].ndim > len(axes[name]) or (
-                given[name].shape == (count,)
-                and name != "observation"
-                and (layout.states if axes[name][0] == "n" else given.get("row", np.empty(count)).size // count) == 1
-            )
-            own[name] = given[name][event] if is_each else given[name]
-        try:
-            if "mean" in own:
-                read_moments(own["mean"], own["cov"], layout.states, None)
-            else:
-                arrays, cells = read_overrides(layout, own)
-                to_core(layout, arrays, np.zeros((1, 1, cells)), 1, 1, False)
-        except ValueError as error:
-            message = str(error)
-            for name in own.keys() & DIAGONALS.keys():
-                message = message.replace(DIAGONALS[name], name)
-            raise ValueError(f"at {place}, {message}") from None
 
     def _fields(self) -> dict[str, Any]:
         settings = {"model": self.model, "gate": self._probability, "recover": self._recover, "late": self._late}
@@ -499,13 +419,5 @@ class Bank(BankCore):
     def __repr__(self) -> str:
         return f"<Bank of {self.model!r} with {counted(len(self), 'key')}>"
 
-
-REFUSALS = {
-    "known": "{place} is in the bank already, or comes twice: use set to replace a key's moments",
-    "infinite": "y is infinite at {place}: data must be finite, or NaN where they are missing",
-    "overflow": "the state overflows float64 at {place}: the move is explosive, or the numbers are too large",
-    "coefficient": "at {place}, cross_cov is too large for process_cov and obs_cov, or a coefficient is not finite",
-    "correlated": "at {place} a row with a cross_cov is followed by another before the move: give both in one row",
-}
 
 serves(Bank, Model)(Bank)
