@@ -40,5 +40,5 @@ nav:
       - storage.md
       - dask.md
       - embedding.md
-  - Figures: [accuracy.md, speed.md]
+  - Figures: [accuracy.md, speed.md, paths.md]
   - Reference: [api.md, limits.md, papers.md, architecture.md]

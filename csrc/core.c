@@ -6,9 +6,10 @@
 #include "recursion/recursion.h"
 #include "stream/stream.h"
 #include "kinds/switching/switching.h"
+#include "verbs/increments/increments.h"
 #include "verbs/verbs.h"
 
-static ka_status run_with(const ka_job *job, const ka_extras *extras, int64_t begin, int64_t end)
+static ka_status run_engine(const ka_job *job, focus *own, ka_tally *tally, idx begin, idx end)
 {
     static verb *const verbs[] = {
         [KA_LOGLIKE] = run_filter,
@@ -26,17 +27,50 @@ static ka_status run_with(const ka_job *job, const ka_extras *extras, int64_t be
         [KA_SCORE] = run_scorer,
     };
     engine e;
-    focus own;
-    bool focused = extras && (extras->packed || extras->single);
-    if (focused) focus_open(&own, job, extras);
-    if (engine_open(&e, focused ? &own.job : job)) {
-        e.focus = focused ? &own : NULL;
+    if (engine_open(&e, job)) {
+        e.focus = own;
         verbs[job->verb](&e, begin, end);
     }
     engine_close(&e);
-    if (focused) focus_close(&own);
+    EACH (path, KA_PATHS) tally->steps[path] += e.tally.steps[path];
+    tally->alarms += e.tally.alarms;
     e.status.doubt = e.doubt;
     return e.status;
+}
+
+/* The engine takes each run of series that the increments leave. */
+static ka_status run_with(const ka_job *whole, const ka_extras *extras, int64_t begin, int64_t end)
+{
+    static const ka_extras none;
+    extras = extras ? extras : &none;
+    focus own, *focused = extras->packed || extras->single ? &own : NULL;
+    if (focused) focus_open(&own, whole, extras);
+    const ka_job *job = focused ? &own.job : whole;
+    increments x = {job, extras, focused};
+    ka_tally unread = {0}, *tally = extras->tally ? extras->tally : &unread;
+    const ka_reason of_job = increments_suit(job, extras);
+    ka_status status = {KA_OK};
+    if (of_job) tally->series[of_job] += end - begin;
+    for (idx turn = of_job ? end : begin; turn <= end && status.code == KA_OK; turn++) {
+        if (turn < end) {
+            idx index = series_in_turn(extras, turn);
+            ka_reason reason = increments_run(&x, index);
+            tally->series[reason]++;
+            if (x.interrupted) status = (ka_status){KA_INTERRUPTED, index};
+            if (reason) continue;
+            tally->steps[KA_INCREMENTS_PATH] += job->steps;
+        }
+        if (begin < turn) {
+            ka_doubt earlier = status.doubt;
+            if (focused) focus_close(&own), focus_open(&own, whole, extras);
+            status = run_engine(job, focused, tally, begin, turn);
+            if (earlier.kind) status.doubt = earlier;
+        }
+        begin = turn + 1;
+    }
+    increments_close(&x);
+    if (focused) focus_close(&own);
+    return status;
 }
 
 static ka_status run(const ka_job *job, int64_t begin, int64_t end) { return run_with(job, NULL, begin, end); }

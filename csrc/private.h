@@ -43,6 +43,34 @@ typedef struct {
     double rate, reach;
 } ka_flow;
 
+/* The ways to take a step. */
+typedef enum { KA_CAREFUL_PATH, KA_FAST_PATH, KA_LANES_PATH, KA_INCREMENTS_PATH, KA_PATHS } ka_path;
+
+/* Why a series did not go by increments. */
+typedef enum {
+    KA_NO_REASON,
+    KA_ASKED,
+    KA_FEW_STATES,
+    KA_OTHER_RESULTS,
+    KA_VARYING,
+    KA_OTHER_PRIOR,
+    KA_MANY_OUTPUTS,
+    KA_MANY_GAPS,
+    KA_UNDETERMINED,
+    KA_TOO_LONG,
+    KA_DIGITS_AT_RISK,
+    KA_REASONS
+} ka_reason;
+
+typedef struct {
+    int64_t steps[KA_PATHS];    /* forward ones, with any that were taken again */
+    int64_t series[KA_REASONS]; /* by their reasons */
+    int64_t alarms;             /* how often the fast path gave up */
+} ka_tally;
+
+/* What is read of a state's part of the score: its row, its column of the transition, and its part of prior_cov. */
+enum { KA_WANTS_ROW = 1, KA_WANTS_COLUMN = 2, KA_WANTS_PRIOR = 4 };
+
 /* What a job may have beyond ka_job. They are for KA_LOGLIKE, KA_PREDICT, KA_FILTER and KA_SMOOTH without lag_one.
  * KA_SCORE and KA_SEGMENT may be packed too, but take their series in order. */
 typedef struct {
@@ -54,6 +82,10 @@ typedef struct {
     const ka_flow *flow;   /* optional, if packed: it gives the moves */
     const double *lengths; /* of the move out of each step */
     bool single;           /* the only results for each row are mean and cov or var, and they are floats */
+    /* Optional: (n) for a KA_SCORE with no inputs, of which nothing else is read, and the two slots only as their sum.
+     */
+    const uint8_t *wanted;
+    ka_tally *tally; /* optional, for any verb: it is added to */
 } ka_extras;
 
 typedef enum {

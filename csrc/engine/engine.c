@@ -329,7 +329,7 @@ bool engine_careful_step(engine *e, const estimand *target, bool linked, idx end
     if (each) *each = 0 - (deviance_value(step) + flat_share(e) - before) / 2;
     e->now.total.sum += step.sum;
     deviance_scale(&e->now.total, step.product);
-    e->now.step++;
+    e->now.step++, e->tally.steps[KA_CAREFUL_PATH]++;
 
     const flat_part *flat = &e->belief.flat;
     bool may_fold = e->now.step >= e->earliest_fold;
@@ -409,6 +409,7 @@ idx engine_fast_steps(engine *e, idx end, const trace *out)
     idx begin = e->now.step - w->first, stop = least(w->count, end - w->first);
     idx alarm = e->fast.forward(&e->fast, w, begin, stop, &e->now.total, out);
     e->now.step = w->first + (alarm < 0 ? stop : alarm);
+    e->tally.steps[KA_FAST_PATH] += e->now.step - w->first - begin, e->tally.alarms += alarm >= 0;
     double sum = isnan(e->now.total.sum) ? NAN : 0;
     EACH (i, e->n) sum += 0 * view(&e->fast).mean[i];
     if (sum != 0) engine_fail(e, KA_OVERFLOW, e->now.step - 1);

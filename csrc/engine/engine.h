@@ -29,7 +29,8 @@ typedef struct {
     fast_path fast;
     progress now;
     ka_status status;
-    ka_doubt doubt;                   /* the first */
+    ka_doubt doubt; /* the first */
+    ka_tally tally;
     double effort;                    /* multiplications since the last look at `interrupted` */
     double *window_mean, *window_cov; /* moments on their way to the report */
     double *saved;                    /* the fast path's state at the start of a window */

@@ -43,13 +43,13 @@ typedef struct {
     vec *excess;                          /* (n) the diagonal of Φ - I */
 } lanes_of_flow;
 
-INLINE void sum_series(const ka_flow *flow, idx n, lanes_of_flow f, vec time)
+INLINE void sum_series(const ka_flow *flow, idx n, lanes_of_flow f, vec time, bool with_cov)
 {
     EACH (i, n * n) f.transition[i] = f.cov[i] = splat(0);
     for (idx term = flow->terms - 1; term >= 0; term--) {
         const double *powers = flow->powers + term * n * n, *spreads = flow->spreads + term * n * n;
         EACH (i, n * n) f.transition[i] = add_mul(splat(powers[i]), f.transition[i], time);
-        EACH (i, n)
+        EACH (i, with_cov ? n : 0)
             EACH (j, i + 1) f.cov[i * n + j] = add_mul(splat(spreads[i * n + j]), f.cov[i * n + j], time);
     }
     EACH (i, n) {
@@ -88,7 +88,7 @@ INLINE void double_step(idx n, lanes_of_flow f, mask active)
 
 /* Of a flow of m states, the first n. */
 INLINE void flow_sized(const ka_flow *flow, idx m, idx n, idx count, const vec *lengths, vec *transitions, vec *covs,
-                       vec *offsets, vec *work)
+                       vec *offsets, vec *work, const bool with_cov)
 {
     vec small[4 * (4 * 4 + 1)];
     if (IS_CONSTANT(m)) work = small;
@@ -98,14 +98,15 @@ INLINE void flow_sized(const ka_flow *flow, idx m, idx n, idx count, const vec *
         idx most_halvings = 0;
         for (mask halves; lane_bits(halves = (time > splat(flow->reach)) & (time < splat(INFINITY))); most_halvings++)
             halvings += pick(halves, splat(1), splat(0)), time *= pick(halves, splat(0.5), splat(1));
-        sum_series(flow, m, f, time);
+        sum_series(flow, m, f, time, with_cov);
         EACH (done, most_halvings) double_step(m, f, splat((double)done) < halvings);
         EACH (i, m) {
             if (i == n) break;
-            EACH (j, m - 1) transitions[j] = f.transition[i * m + j], covs[j] = f.cov[i * m + j];
-            if (n < m) *offsets++ = f.transition[i * m + m - 1];
-            else transitions[m - 1] = f.transition[i * m + m - 1], covs[m - 1] = f.cov[i * m + m - 1];
-            transitions += n, covs += n;
+            EACH (j, m - 1) transitions[j] = f.transition[i * m + j];
+            *(n < m ? offsets++ : transitions + m - 1) = f.transition[i * m + m - 1];
+            transitions += n;
+            EACH (j, with_cov ? m : 0)
+                if (j < m - 1 || n == m) *covs++ = f.cov[i * m + j];
         }
     }
 }
@@ -113,12 +114,15 @@ INLINE void flow_sized(const ka_flow *flow, idx m, idx n, idx count, const vec *
 void flow_lanes(const ka_flow *flow, idx n, idx count, const vec *lengths, vec *transitions, vec *covs, vec *offsets,
                 vec *work)
 {
+#define FLOW(m)                                                                                                        \
+    covs ? flow_sized(flow, m, n, count, lengths, transitions, covs, offsets, work, true)                              \
+         : flow_sized(flow, m, n, count, lengths, transitions, covs, offsets, work, false)
     switch (flow->states) {
-    case 1: flow_sized(flow, 1, n, count, lengths, transitions, covs, offsets, work); break;
-    case 2: flow_sized(flow, 2, n, count, lengths, transitions, covs, offsets, work); break;
-    case 3: flow_sized(flow, 3, n, count, lengths, transitions, covs, offsets, work); break;
-    case 4: flow_sized(flow, 4, n, count, lengths, transitions, covs, offsets, work); break;
-    default: flow_sized(flow, flow->states, n, count, lengths, transitions, covs, offsets, work);
+    case 1: FLOW(1); break;
+    case 2: FLOW(2); break;
+    case 3: FLOW(3); break;
+    case 4: FLOW(4); break;
+    default: FLOW(flow->states);
     }
 }
 

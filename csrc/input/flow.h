@@ -13,7 +13,7 @@ ka_flow flow_open(idx n, const double *drift, const double *intensity, double ra
 INLINE idx flow_work_size(const ka_flow *flow) { return flow->states * (4 * flow->states + 1); }
 
 /* Φ and W (count, n, n) over lengths (count), with a step in each lane. A flow with n + 1 states has a constant 1 for
- * its last, and fills `offsets` (count, n) too. What overflows is not finite. */
+ * its last, and fills `offsets` (count, n) too. What overflows is not finite. `covs` may be NULL. */
 void flow_lanes(const ka_flow *flow, idx n, idx count, const vec *lengths, vec *transitions, vec *covs, vec *offsets,
                 vec *work);
 

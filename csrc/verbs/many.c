@@ -251,6 +251,9 @@ static bool fill_lanes(fleet *f, idx first)
         if (f->job->first > 0) l->source.end = least(l->source.end, l->place.first);
         l->steps = lane_end(f, l);
         longest = most(longest, l->steps), total += l->steps;
+        if (!f->extras->order || first + LANES + own >= f->job->series) continue;
+        index = series_in_turn(f->extras, first + LANES + own); /* the hardware cannot guess the next tile's */
+        tile_fetch(&f->tile, &(lane){series_at(f->job, index), place_of(f->job, f->extras, index)}, 0);
     }
     return (f->tile.table || 3 * total >= LANES * longest) && (f->job->verb != KA_SMOOTH || longest <= f->tape_steps);
 }
@@ -275,6 +278,7 @@ static int run_tile(fleet *f, idx begin, idx end)
     EACH (own, LANES) {
         const lane *l = &t->lanes[own];
         if (!(sound >> own & 1)) continue;
+        f->e->tally.steps[KA_LANES_PATH] += l->steps;
         if (f->job->out.loglike) f->job->out.loglike[l->source.index] = 0 - LANE(deviances, own) / 2;
         bool has_more = f->job->first > 0 || (f->job->verb == KA_SMOOTH && l->begin > 0);
         if (has_more && (f->e->status.code != KA_OK || !finish_in_engine(f, own))) sound &= ~(1 << own);

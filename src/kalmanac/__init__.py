@@ -38,6 +38,7 @@ from ._systems.steady_state import SteadyState, steady_state
 from ._systems.symmetry import allpass, balance, reverse
 from ._verbs.drawing import sample, simulate
 from ._verbs.estimate import Estimate, Innovations, Moments
+from ._verbs.explanation import explain
 from ._verbs.forward import filter, forecast, innovations, loglike, predict
 from ._verbs.smoothing import Information, backward, bridge, fixed_point, impute, smooth, viterbi
 from ._warnings import AccuracyWarning, ConvergenceWarning, IdentificationWarning
@@ -86,6 +87,7 @@ __all__ = [
     "components",
     "discretize",
     "em",
+    "explain",
     "filter",
     "fit",
     "fixed_point",

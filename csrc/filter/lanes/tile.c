@@ -179,12 +179,26 @@ static void add_inputs(tile *t, lane_stack sum, idx offset, idx input, idx skip,
     }
 }
 
+void tile_fetch(const tile *t, const lane *l, idx first)
+{
+    const ka_data *data = &t->job->data;
+    const idx step = l->begin + first, count = least(t->capacity, l->source.end - step), line = 64 / sizeof(double);
+    if (count <= 0 || data->per_step != t->p * (idx)sizeof(double)) return;
+    const double *cells = (const double *)row_of(&l->source, step);
+    for (idx i = 0; i < count * t->p; i += line) PREFETCH(cells + i);
+    for (idx i = 0; t->extras->flow && i < count; i += line)
+        PREFETCH(t->extras->lengths + l->place.stack_row + step + i);
+    for (idx i = 0; t->mean && !t->extras->single && i < count * t->n; i += line)
+        PREFETCH(t->job->out.mean + (l->place.result_row + step) * t->n + i);
+}
+
 void tile_load(tile *t, idx first, idx end, bool with_cells)
 {
     const ka_model *model = &t->job->model;
     idx n = t->n, p = t->p, count = end - first, skip = first == 0, moves = count - skip;
     t->first = first, t->count = count;
     if (with_cells) load_cells(t);
+    EACH (own, with_cells && t->extras->order && count == t->capacity ? LANES : 0) tile_fetch(t, &t->lanes[own], end);
     EACH (which, moves ? COEFFICIENTS : 0) {
         lane_stack *own = &t->stacks[which];
         if (own->stride && leads_on(which) && !flows(t, which))
@@ -194,7 +208,7 @@ void tile_load(tile *t, idx first, idx end, bool with_cells)
     if (t->extras->flow && moves) {
         pull_stack(t, &(ka_array){t->extras->lengths, 0, 1}, 1, first + skip, 1, moves, t->lengths);
         lane_move into = move_in(t, skip);
-        flow_lanes(t->extras->flow, n, moves, t->lengths, (vec *)into.transition, (vec *)into.noise,
+        flow_lanes(t->extras->flow, n, moves, t->lengths, (vec *)into.transition, with_cells ? (vec *)into.noise : NULL,
                    t->stacks[STATE_OFFSET].at + skip * t->stacks[STATE_OFFSET].stride, t->work);
     }
     if (model->state_input.data && moves) add_inputs(t, t->state_offset, STATE_OFFSET, STATE_INPUT, skip, 1);

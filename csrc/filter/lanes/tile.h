@@ -62,7 +62,10 @@ void tile_open(tile *t, arena *a, const ka_job *job, const ka_extras *extras, do
 /* Once the lanes are set: read what is constant in time. */
 void tile_begin(tile *t);
 void tile_read_prior(tile *t);
-/* Load the steps from `first` up to `end`. No lane's steps or rows may end between. */
+/* Have a window of a series, and its place in the results, brought into the cache. */
+void tile_fetch(const tile *t, const lane *l, idx first);
+/* Load the steps from `first` up to `end`. No lane's steps or rows may end between. The backward pass needs no cells,
+ * and no noise. */
 void tile_load(tile *t, idx first, idx end, bool with_cells);
 /* Write the window's results. */
 void tile_unload(tile *t);

@@ -21,6 +21,7 @@ class Coefficients:
 
 class Job:
     _cancelled: bool
+    tallies: list[Any] | None
     doubts: list[tuple[int, int, int, int]]
     def __init__(
         self,
@@ -43,6 +44,7 @@ class Job:
         later: NDArray[Any] | None = None,
         detail: str = "noise",
         per_step: bool = False,
+        wanted: NDArray[Any] | None = None,
     ) -> None: ...
     def pack(
         self, ahead: int, order: NDArray[Any] | None, flow: FlowCore | None, lengths: NDArray[Any] | None

@@ -10,6 +10,7 @@ from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer
 from libc.stdint cimport int64_t
+from libc.string cimport memset
 
 from .c_api cimport *
 from .private cimport *
@@ -191,12 +192,14 @@ cdef class Job(Interruptible):
     cdef ka_job job
     cdef ka_extras extras
     cdef object owners, describe_place
+    cdef public list tallies  # if it is a list, each run adds its steps by path, its series by reason, and its alarms
     cdef readonly list doubts  # (series, step, kind, state), from each run that had one
 
     def __init__(self, Coefficients model, cells, starts, inputs, dict out, verb, target, precision, int64_t steps,
                  int64_t series, describe_place, int64_t first=0, int64_t lag=0, int64_t draws=0, bint shared=False,
-                 start=None, later=None, detail="noise", bint per_step=False):
-        self.owners = model, cells, starts, inputs, tuple(out.values()), start, later
+                 start=None, later=None, detail="noise", bint per_step=False, wanted=None):
+        self.owners = model, cells, starts, inputs, tuple(out.values()), start, later, wanted
+        self.extras.wanted = <const unsigned char *> address(wanted)
         self.describe_place, self.doubts = describe_place, []
         get = out.get
         self.job = ka_job(
@@ -223,8 +226,15 @@ cdef class Job(Interruptible):
 
     def run(self, int64_t begin, int64_t end):
         cdef ka_status status
+        cdef ka_extras extras = self.extras
+        cdef ka_tally tally
+        memset(&tally, 0, sizeof(tally))
+        extras.tally = &tally
         with nogil:
-            status = whole.run_with(&self.job, &self.extras, begin, end)
+            status = whole.run_with(&self.job, &extras, begin, end)
+        if self.tallies is not None:
+            steps, series = [tally.steps[i] for i in range(KA_PATHS)], [tally.series[i] for i in range(KA_REASONS)]
+            self.tallies.append((steps, series, tally.alarms))
         if self.interruption is not None:
             raise self.interruption
         if status.code != KA_OK and status.code != KA_INTERRUPTED:

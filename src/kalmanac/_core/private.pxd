@@ -33,7 +33,17 @@ cdef extern from "private.h" nogil:
         const double *spreads
         double rate, reach
 
+    enum:
+        KA_PATHS, KA_REASONS
+
+    ctypedef struct ka_tally:
+        int64_t steps[KA_PATHS]
+        int64_t series[KA_REASONS]
+        int64_t alarms
+
     ctypedef struct ka_extras:
+        const unsigned char *wanted
+        ka_tally *tally
         bint packed
         int64_t ahead
         const int64_t *order

@@ -15,6 +15,7 @@ from .._model.model import Model
 from .._model.shapes import STATE_SIDE, counted
 from .._stored import stored
 from .doubts import warn_of_doubt
+from .explanation import TALLIES
 from .packed import packed_inputs, packed_layout
 from .undefined import check_defined, undefined_inputs
 
@@ -213,6 +214,7 @@ class Problem:
         if (table := self.data.table) is not None:
             order = table.longest_first if verb in ("loglike", "predict", "filter", "smooth") else None
             job.pack(self.ahead, order, *(layout.flow or (None, None)))
+        job.tallies = TALLIES.get()
         if count == 1:
             job.run(0, 1)
         else:

@@ -18,6 +18,7 @@ from .._learning.parts import Part
 from .._learning.score import split_gradient, sum_shapes
 from .._model.covariance import variances
 from .._model.model import Model
+from .._verbs.explanation import TALLIES
 from ._assembly import Assembly
 from ._block import Block, Entry
 
@@ -25,11 +26,25 @@ from ._block import Block, Entry
 MOST_DOUBLES = 1 << 22
 
 
+def _wanted(entries: list[Entry], n: int) -> Array:
+    """What the gradient reads of each state's sums, given entries with their complex steps: see ka_extras."""
+    wanted = np.zeros(n, np.uint8)
+    for name, place, entry in entries:
+        if name.startswith("obs"):
+            continue
+        moves = entry.imag.any((0, 1)).reshape(place[0].stop - place[0].start, -1)
+        wanted[place[0]] |= moves.any(1) * np.uint8(4 if name == "prior_cov" else 1)
+        if name == "transition":
+            wanted[place[1]] |= moves.any(0) * np.uint8(2)
+    return wanted
+
+
 class ComponentLikelihood(Search):
     # Found with the starts: (problems, k), and each problem's rough mean and variance.
     variance_units: Array
     mean: Array
     scale: Array
+    wanted: Array | None = None  # of the gradient that is being found
 
     def __init__(self, assembly: Assembly, y: Any, each: bool, threads: int | None) -> None:
         data = read_data(y, 1)
@@ -135,8 +150,9 @@ class ComponentLikelihood(Search):
         model = Coefficients(stacks, n, 1, 0, not stacks["obs_cov"].all(), "cross_cov" not in stacks)
         job = Job(
             model, data.cells, data.starts, None, out, verb, "state", "auto", steps + ahead, total,
-            lambda _, step: f"step {step}", first=steps * ahead, detail=detail,
+            lambda _, step: f"step {step}", first=steps * ahead, detail=detail, wanted=self.wanted,
         )  # fmt: skip
+        job.tallies = TALLIES.get()
         if packs:
             job.pack(ahead, None, None, None)
         run_shared(
@@ -190,6 +206,7 @@ class ComponentLikelihood(Search):
             ]
             return np.concatenate([half[0] for half in halves]), np.concatenate([half[1] for half in halves])
         entries = list(self.assembly.entries(self.values(points[:, None] + 1j * TINY_STEP * np.eye(k), problems)))
+        self.wanted = _wanted(entries, self.assembly.n)
         out = self._results([(name, place, entry[:, 0].real) for name, place, entry in entries], problems, "score")
         slopes, gradients = np.zeros((count, k)), split_gradient(out["sums"].sum(1, keepdims=True), out["prior"])
         for name, place, entry in entries:
