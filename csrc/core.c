@@ -9,7 +9,7 @@
 #include "verbs/increments/increments.h"
 #include "verbs/verbs.h"
 
-static ka_status run_engine(const ka_job *job, focus *own, ka_tally *tally, idx begin, idx end)
+static ka_status run_engine(const ka_job *job, bool by_rts, focus *own, ka_tally *tally, idx begin, idx end)
 {
     static verb *const verbs[] = {
         [KA_LOGLIKE] = run_filter,
@@ -29,7 +29,7 @@ static ka_status run_engine(const ka_job *job, focus *own, ka_tally *tally, idx 
     engine e;
     if (engine_open(&e, job)) {
         e.focus = own;
-        verbs[job->verb](&e, begin, end);
+        (by_rts ? run_rts : verbs[job->verb])(&e, begin, end);
     }
     engine_close(&e);
     EACH (path, KA_PATHS) tally->steps[path] += e.tally.steps[path];
@@ -63,7 +63,7 @@ static ka_status run_with(const ka_job *whole, const ka_extras *extras, int64_t 
         if (begin < turn) {
             ka_doubt earlier = status.doubt;
             if (focused) focus_close(&own), focus_open(&own, whole, extras);
-            status = run_engine(job, focused, tally, begin, turn);
+            status = run_engine(job, extras->by_rts, focused, tally, begin, turn);
             if (earlier.kind) status.doubt = earlier;
         }
         begin = turn + 1;

@@ -85,6 +85,7 @@ typedef struct {
     /* Optional: (n) for a KA_SCORE with no inputs, of which nothing else is read, and the two slots only as their sum.
      */
     const uint8_t *wanted;
+    bool by_rts;     /* KA_SMOOTH, with no lag_one and no later data, is to use that recursion */
     ka_tally *tally; /* optional, for any verb: it is added to */
 } ka_extras;
 

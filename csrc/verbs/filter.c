@@ -73,7 +73,8 @@ bool filter_until(engine *e, idx end)
 static bool filter_alone(void *unused, engine *e)
 {
     (void)unused;
-    if (!engine_start(e, 0) || !filter_until(e, forward_end(e))) return false;
+    if (!engine_start(e, 0) || !filter_in_stretches(e, forward_end(e)) || !filter_until(e, forward_end(e)))
+        return false;
     write_loglike(e);
     return true;
 }

@@ -1,5 +1,6 @@
-/* Turin's backward information filter, in square-root form, and the smoother that joins it to the forward filter. */
+/* Turin's backward information filter, and in square-root form, the smoother that joins it to the forward filter. */
 #include "filter/careful/evidence.h"
+#include "filter/fast/classical.h"
 #include "engine/posterior.h"
 #include "verbs/verbs.h"
 
@@ -55,13 +56,35 @@ static void report_information(const information *in, engine *e, idx t, mat squa
     pack_symmetric(n, step_share(e, job->out.cov, t, n * n), from(square, 1, 1));
 }
 
+/* Without square roots. False if it gives up, or fails. */
+static bool inform_quickly(classical_pass *c, engine *e)
+{
+    const ka_results *results = &e->job->out;
+    const window *w = &e->window;
+    idx n = e->n;
+    classical_turn_back(c);
+    for (idx end = e->job->steps; end > 0; end = w->first) {
+        if (!engine_load(e, end - 1, 0, end)) return false;
+        trace out = {step_share(e, results->mean, w->first, n), step_share(e, results->cov, w->first, n * n),
+                     .loglike = step_share(e, results->step_loglike, w->first, 1)};
+        if (c->kernel(c, w, 0, end - w->first, &out) >= 0) return e->tally.alarms++, false;
+        e->tally.steps[KA_FAST_PATH] += end - w->first;
+        if (!engine_tick(e, 2 * (end - w->first))) return false;
+    }
+    return true;
+}
+
 void run_information(engine *e, idx begin, idx end)
 {
     information in;
+    classical_pass quick;
     mat square = take_square(&e->arena, 1 + e->n);
+    classical_open(&quick, &e->arena, &e->fast, INFORMATION);
     if (!information_open(&in, e)) return;
     for (idx index = begin; index < end; index++) {
         engine_select(e, index);
+        if (suits_information_form(e->job) && inform_quickly(&quick, e)) continue;
+        if (e->status.code != KA_OK) return;
         for (idx t = e->job->steps - 1; t >= 0; t--) {
             if (!step_back(&in, e, t)) return;
             report_information(&in, e, t, square);
@@ -109,7 +132,7 @@ static bool join_series(two_filters *tf, engine *e)
     return true;
 }
 
-void run_two_filter(engine *e, idx begin, idx end)
+void join_carefully(engine *e, idx begin, idx end)
 {
     idx n = e->n;
     two_filters tf = {.stored = take_matrix(&e->arena, (3 * n + 1) * (e->job->steps + 1), 1 + n),

@@ -1,10 +1,9 @@
 /* Many series: each takes its careful opening alone, and the fast path in a vector lane.
  *
  * Whether a series gets a lane depends only on the job and on its own tile, never on how threads share the series. */
-#include "filter/lanes/tile.h"
-#include "verbs/verbs.h"
+#include "verbs/lanes.h"
 
-enum { FEWEST_SERIES = 4, MOST_STATES = 8, MOST_CELLS = 4, MOST_DOUBLES = 1 << 22, LONGEST_OPENING = 128 };
+enum { FEWEST_SERIES = 4, MOST_DOUBLES = 1 << 22, LONGEST_OPENING = 128 };
 
 typedef struct {
     engine *e;
@@ -22,12 +21,8 @@ typedef struct {
 
 static bool can_use_lanes(const fleet *f)
 {
-    const ka_job *job = f->job;
-    const ka_results *out = &job->out;
-    bool plain_results = job->first > 0 || job->target == KA_STATE;
-    bool extras = out->step_loglike || out->white || out->lag_one || job->later || job->data.first;
-    return job->series >= FEWEST_SERIES && job->precision != KA_CAREFUL && plain_results && !extras &&
-           !needs_noise_sources(job) && !f->e->window.projects && tile_can_read(job, f->extras);
+    return f->job->series >= FEWEST_SERIES && (f->job->verb != KA_SMOOTH || f->verb.opening) &&
+           suits_lanes(f->e, f->job, f->extras);
 }
 
 /* Returns whether the series reaches the fast path soon enough. */
@@ -86,7 +81,7 @@ static bool open_fleet(fleet *f)
     if (!can_use_lanes(f)) return false;
     /* After shared gains the lanes have no covariance to go on from. */
     const double *table = job->shared && job->first == 0 && !job->out.cov && !job->out.var ? share_gains(f) : NULL;
-    if (!table && (n > MOST_STATES || p > MOST_CELLS || LANES == 1 || model->cross_cov.data)) return false;
+    if (!table && !has_own_gains_in_lanes(e)) return false;
     f->opens = model->prior_flat.data || model->exact || job->start;
     f->tape_steps = job->verb == KA_SMOOTH ? least(job->steps, MOST_DOUBLES / (LANES * tape_size(n, p, table))) : 0;
     if (job->verb == KA_SMOOTH && f->tape_steps < job->steps && !f->extras->packed) return false;
@@ -96,17 +91,15 @@ static bool open_fleet(fleet *f)
     return e->status.code == KA_OK && engine_has_memory(e);
 }
 
-/* Move a filter between the engine and a lane. */
-static void exchange(fleet *f, idx lane, vec *moments, lane_deviance *total, bool into_lane)
+void exchange_with_lane(engine *e, idx lane, vec *moments, lane_deviance *total, bool with_cov, bool into_lane)
 {
-    engine *e = f->e;
     fast_view v = view(&e->fast);
     lane_moments x = lane_moments_at(moments, e->n);
 #define MOVE(vector, scalar) (into_lane ? (LANE(vector, lane) = (scalar)) : ((scalar) = LANE(vector, lane)))
     MOVE(total->sum, e->now.total.sum), MOVE(total->product, e->now.total.product);
     EACH (i, e->n) {
         MOVE(x.mean[i], v.mean[i]);
-        if (f->tile.table) continue;
+        if (!with_cov) continue;
         if (e->n > 1 || !into_lane) MOVE(x.high[i], v.high[i]), MOVE(x.low[i], v.low[i]);
         EACH (j, into_lane ? i + 1 : e->n) MOVE(x.cov[lower(i, j)], AT(v.cov, i, j));
     }
@@ -134,7 +127,7 @@ static void open_in_engine(fleet *f, idx own)
     if (e->focus && t->mean && f->job->verb != KA_SMOOTH) focus_deliver(e->focus, e->now.step);
     l->begin = e->now.step, l->steps = end - l->begin;
     e->now.total = (deviance){deviance_value(e->now.total), 1};
-    exchange(f, own, t->moments, t->total, true);
+    exchange_with_lane(e, own, t->moments, t->total, !t->table, true);
 }
 
 /* The part of a series that the engine takes after the lane: its forecast, or the smoothing of its opening. */
@@ -148,7 +141,7 @@ static bool finish_in_engine(fleet *f, idx own)
     if (f->job->first > 0) {
         e->now = (progress){l->place.first, false, 0, 1, -1, -1, NO_DEVIANCE};
         e->fast.frozen = e->fast.tabled = false;
-        exchange(f, own, f->left + 2, (lane_deviance *)f->left, false);
+        exchange_with_lane(e, own, f->left + 2, (lane_deviance *)f->left, !t->table, false);
         if (!filter_until(e, l->place.steps)) return false;
         write_loglike(e);
     } else {

@@ -1,6 +1,7 @@
 /* The smoother: the fast backward pass from the end, then the careful one over the opening stretch.
  *
  * Wherever the fast path gives up, in either direction, the series starts again with a longer opening. */
+#include "filter/fast/classical.h"
 #include "linalg/factor.h"
 #include "engine/posterior.h"
 #include "verbs/segment.h"
@@ -11,7 +12,8 @@ typedef struct {
     tape tape;
     bool covariances;
     posterior posterior;
-    sequel sequel; /* the job's later data, if it has any */
+    sequel sequel;            /* the job's later data, if it has any */
+    classical_pass classical; /* if it has a kernel, that takes the fast steps */
 } smoother;
 
 /* Smooth the steps from `first` up to `end`, which the window holds. Returns the step at which it gave up, or -1. */
@@ -25,7 +27,10 @@ static idx fast_window(smoother *s, engine *e, idx first, idx end)
         out.lag_one = share_of(e, job->out.lag_one, (job->steps - 1) * n * n) + first * n * n;
         out.lag_one_count = job->steps - 1 - first;
     }
-    idx alarm = e->fast.backward(&e->fast, w, first - w->first, end - w->first, &out);
+    idx begin = first - w->first, stop = end - w->first;
+    idx alarm = s->classical.kernel ? s->classical.kernel(&s->classical, w, begin, stop, &out)
+                                    : e->fast.backward(&e->fast, w, begin, stop, &out);
+    e->tally.alarms += alarm >= 0;
     if (alarm >= 0) return w->first + alarm;
     if (s->tape.in_place && !e->fast.has_floor) return -1;
     if (job->target == KA_STATE && !job->out.cov && !job->out.var) {
@@ -40,8 +45,8 @@ static idx fast_window(smoother *s, engine *e, idx first, idx end)
 }
 
 /* At the handover x = m + z L, and all the data give z the mean μ + L r and the covariance I - L N L'.
- * Returns whether that stands clear of its rounding. */
-static bool take_over(smoother *s, engine *e)
+ * Returns whether that stands clear of its rounding, which is `roughness` times the usual. */
+static bool take_over(smoother *s, engine *e, double roughness)
 {
     idx n = e->n;
     const belief *b = &e->belief;
@@ -49,7 +54,7 @@ static bool take_over(smoother *s, engine *e)
     gaussian_map *later = &s->posterior.later;
     *later = (gaussian_map){later->rows, n, 0, 0};
     EACH (i, n) later->rows.at[i] = b->offset[i] + dot(n, row(b->root, i), v.adjoint);
-    if (!s->covariances) return true;
+    if (!s->covariances) return roughness * roughness <= e->fast.limit;
     mirror_tiled(n, v.curvature);
     MULTIPLY(.rows = n, .cols = n, .depth = n, .out = v.scratch, .left = plain(b->root), .right = v.curvature);
     EACH (i, n) {
@@ -59,7 +64,7 @@ static bool take_over(smoother *s, engine *e)
     mat root = noise_rows(later);
     later->noises = cholesky(n, root, v.result, v.size, e->careful.work);
     if (e->fast.has_floor) return true;
-    return later->noises == n && dot(n, row(root, n - 1), row(root, n - 1)) * e->fast.limit >= 1;
+    return later->noises == n && dot(n, row(root, n - 1), row(root, n - 1)) * e->fast.limit >= roughness;
 }
 
 static bool careful_row(smoother *s, engine *e, idx t)
@@ -79,6 +84,7 @@ static void careful_rows(smoother *s, engine *e, idx end)
 static bool turn_back(smoother *s, engine *e, bool carefully)
 {
     fast_turn_back(&e->fast);
+    if (s->classical.kernel) classical_turn_back(&s->classical);
     if (carefully && !posterior_open(&s->posterior, e)) return false;
     if (!e->job->later) {
         if (carefully) map_of_belief(&s->posterior.later, &e->belief);
@@ -97,6 +103,7 @@ static idx attempt(void *self, engine *e, idx hold)
     tape *tp = &s->tape;
     idx steps = e->job->steps, alarm = tape_record(tp, e, hold, steps), end = steps;
     if (alarm >= 0 || e->status.code != KA_OK) return alarm;
+    if (e->job->verb == KA_TWO_FILTER && 2 * tp->careful_end > steps) return tp->careful_end;
     write_loglike(e);
     if (steps == 0 || !turn_back(s, e, tp->careful_end == steps)) return -1;
     while (end > tp->careful_end) {
@@ -106,7 +113,7 @@ static idx attempt(void *self, engine *e, idx hold)
         end = first;
     }
     if (end == 0 || !tape_rewind(tp, e, end - 1) || !posterior_open(&s->posterior, e)) return -1;
-    if (end < steps && !take_over(s, e)) return end;
+    if (end < steps && !take_over(s, e, s->classical.kernel ? classical_hand_over(&s->classical) : 1)) return end;
     careful_rows(s, e, end);
     return -1;
 }
@@ -124,16 +131,50 @@ static bool smooth_opening(void *self, engine *e, idx end, const double *adjoint
     if (e->status.code != KA_OK || !posterior_open(&s->posterior, e)) return false;
     unpack(1, e->n, one_row(view(&e->fast).adjoint), adjoint);
     if (s->covariances) unpack(e->n, e->n, view(&e->fast).curvature, curvature);
-    if (!take_over(s, e)) return false;
+    if (!take_over(s, e, 1)) return false;
     careful_rows(s, e, end);
     return e->status.code == KA_OK;
 }
 
+static bool smoother_open(smoother *s, engine *e)
+{
+    *s = (smoother){.covariances = wants_covariances(e->job)};
+    return tape_open(&s->tape, e, e->job->target == KA_STATE && e->job->out.cov);
+}
+
 void run_smoother(engine *e, idx begin, idx end)
 {
+    smoother s;
+    if (smoother_open(&s, e)) run_many(e, begin, end, (series_verb){&s, smooth_alone, smooth_opening});
+    tape_close(&s.tape);
+}
+
+void run_rts(engine *e, idx begin, idx end)
+{
+    smoother s;
+    if (smoother_open(&s, e)) classical_open(&s.classical, &e->arena, &e->fast, RAUCH_TUNG_STRIEBEL);
+    if (engine_has_memory(e)) run_many(e, begin, end, (series_verb){&s, smooth_alone, NULL});
+    tape_close(&s.tape);
+}
+
+/* A series that the covariance form gives up is done again with square roots. */
+void run_two_filter(engine *e, idx begin, idx end)
+{
     const ka_job *job = e->job;
-    smoother s = {.covariances = wants_covariances(job)};
-    if (tape_open(&s.tape, e, job->target == KA_STATE && job->out.cov))
-        run_many(e, begin, end, (series_verb){&s, smooth_alone, smooth_opening});
+    if (!suits_information_form(job) || job->out.lag_one || needs_noise_sources(job)) {
+        join_carefully(e, begin, end);
+        return;
+    }
+    smoother s;
+    if (smoother_open(&s, e)) classical_open(&s.classical, &e->arena, &e->fast, TWO_FILTERS);
+    for (idx index = begin; index < end && engine_has_memory(e) && e->status.code == KA_OK; index++) {
+        engine_select(e, index);
+        if (attempt(&s, e, 0) < 0 || e->status.code != KA_OK) continue;
+        engine spare; /* so that its tape is freed again */
+        if (engine_open(&spare, job)) join_carefully(&spare, index, index + 1);
+        engine_close(&spare);
+        e->status = spare.status, e->doubt = e->doubt.kind ? e->doubt : spare.doubt;
+        e->tally.steps[KA_CAREFUL_PATH] += spare.tally.steps[KA_CAREFUL_PATH];
+    }
     tape_close(&s.tape);
 }

@@ -6,17 +6,24 @@
 
 typedef void verb(engine *e, idx begin, idx end);
 verb run_filter, run_smoother, run_sampler, run_fixed_lag, run_fixed_point, run_information, run_two_filter,
-    run_simulation, run_segment, run_join, run_scorer;
+    run_simulation, run_segment, run_join, run_scorer, run_rts;
+/* The two-filter smoother with square roots. */
+verb join_carefully;
+
+/* Whether the information filter may try without them. */
+INLINE bool suits_information_form(const ka_job *job) { return job->precision != KA_CAREFUL && !job->model.exact; }
 
 /* Filter from the engine's step up to `end`, and report what the job asks for. */
 bool filter_until(engine *e, idx end);
+/* The same for as much of the way as vector lanes can take, which may be none of it. */
+bool filter_in_stretches(engine *e, idx end);
 
 /* What a verb does for the selected series, outside the vector lanes. */
 typedef struct {
     void *self;
     bool (*alone)(void *self, engine *e);
     /* The smoother's: take the steps before `end`, given the fast path's r and N there. False if it would lose digits.
-     */
+     * A smoother that has none takes no lanes. */
     bool (*opening)(void *self, engine *e, idx end, const double *adjoint, const double *curvature);
 } series_verb;
 

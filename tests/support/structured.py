@@ -246,6 +246,7 @@ def routes(case, truth):
         "signal": lambda: moments(ka.smooth(model, y, of="signal"), truth.signal),
         "fixed point": lambda: moments(ka.fixed_point(model, y, cut), truth.smoothed, slice(-1, None), [cut]),
         "two filters": two_filters,
+        "rts": lambda: moments(ka.smooth(model, y, method="rts"), truth.smoothed),
         "stream": stream,
         "bank": bank,
         "increments": increments,

@@ -1,6 +1,8 @@
 """Badly scaled problems, against mpmath: means to 1e-6 of their deviation, and variances to 1e-6 of themselves."""
 
+import contextlib
 import os
+import warnings
 
 import numpy as np
 import pytest
@@ -34,7 +36,11 @@ def errors_of(kind, seed, precision):
         "smooth": (ka.smooth(model, y, precision=precision), truth.smoothed),
         "signal": (ka.smooth(model, y, of="signal", precision=precision), truth.signal),
         "lag": (ka.smooth(model, y, lag=len(y) - 2, precision=precision), truth.smoothed),
+        "rts": (ka.smooth(model, y, method="rts", precision=precision), truth.smoothed),
     }
+    with contextlib.suppress(ka.AccuracyWarning), warnings.catch_warnings(action="error"):  # it is right, or says so
+        if not model._layout.exact:
+            estimates["two filters"] = ka.smooth(model, y, method="two-filter", precision=precision), truth.smoothed
     for name, (estimate, expected) in estimates.items():
         rows = slice(name == "lag", None)
         expected = (expected[0][rows], expected[1][rows])

@@ -28,6 +28,17 @@ INLINE void pull_back(const fast_path *f, idx n, idx p, const fast_view *v, mat 
                     &f->transition_transposed, in);
 }
 
+/* scratch = later L, and the lower triangle of out = C'F⁻¹C + L' later L */
+INLINE void step_curvature_densely(const fast_path *f, idx n, idx p, const fast_view *v, mat out, mat later)
+{
+    MULTIPLY(.rows = n, .cols = n, .depth = p, .out = out, .left = transposed(v->white), .right = v->scaled,
+             .lower = true, .gemm = f->gemm);
+    MULTIPLY(.rows = n, .cols = n, .depth = n, .out = v->scratch, .left = symmetric(later), .right = v->closed_loop,
+             .gemm = f->gemm);
+    MULTIPLY(.rows = n, .cols = n, .depth = n, .out = out, .start = out, .left = transposed(v->closed_loop),
+             .right = v->scratch, .lower = true, .gemm = f->gemm);
+}
+
 /* scratch = N L, next = N⁻ */
 INLINE void step_curvature(const fast_path *f, idx n, idx p, const fast_view *v)
 {
@@ -36,12 +47,7 @@ INLINE void step_curvature(const fast_path *f, idx n, idx p, const fast_view *v)
         transpose(n, n, v->scratch, v->next);
         pull_back(f, n, p, v, v->next, v->scratch, true);
     } else {
-        MULTIPLY(.rows = n, .cols = n, .depth = p, .out = v->next, .left = transposed(v->white), .right = v->scaled,
-                 .lower = true, .gemm = f->gemm);
-        MULTIPLY(.rows = n, .cols = n, .depth = n, .out = v->scratch, .left = symmetric(v->curvature),
-                 .right = v->closed_loop, .gemm = f->gemm);
-        MULTIPLY(.rows = n, .cols = n, .depth = n, .out = v->next, .start = v->next, .left = transposed(v->closed_loop),
-                 .right = v->scratch, .lower = true, .gemm = f->gemm);
+        step_curvature_densely(f, n, p, v, v->next, v->curvature);
     }
     mirror(n, v->next);
 }

@@ -93,10 +93,9 @@ INLINE void condition_cell(idx n, idx p, idx j, const fast_view *v, bool missing
     eliminate_row(n + p - later, p, j, rest, rest, shares, from(v->gain, 0, later));
 }
 
-INLINE void find_gain(const fast_path *f, idx n, idx p, const fast_view *v, stage s, const double *y)
+INLINE void eliminate_cells(idx n, idx p, const fast_view *v, const double *y)
 {
     idx m = n + p;
-    find_cells(f, n, p, v, s);
     EACH (j, p) {
         condition_cell(n, p, j, v, isnan(y[j]));
         if (isnan(y[j])) {
@@ -112,6 +111,12 @@ INLINE void find_gain(const fast_path *f, idx n, idx p, const fast_view *v, stag
             EACH_VECTOR (k, m) store(&AT(v->gain, j, k), load(own.at + k) / splat(variance));
         else scale_row(m, row(v->gain, j), v->precision[j], own.at);
     }
+}
+
+INLINE void find_gain(const fast_path *f, idx n, idx p, const fast_view *v, stage s, const double *y)
+{
+    find_cells(f, n, p, v, s);
+    eliminate_cells(n, p, v, y);
 }
 
 /* Move the joint mean (m) by each cell's error in turn, and keep the errors. */

@@ -45,6 +45,7 @@ class Job:
         detail: str = "noise",
         per_step: bool = False,
         wanted: NDArray[Any] | None = None,
+        by_rts: bool = False,
     ) -> None: ...
     def pack(
         self, ahead: int, order: NDArray[Any] | None, flow: FlowCore | None, lengths: NDArray[Any] | None

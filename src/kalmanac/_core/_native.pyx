@@ -197,9 +197,9 @@ cdef class Job(Interruptible):
 
     def __init__(self, Coefficients model, cells, starts, inputs, dict out, verb, target, precision, int64_t steps,
                  int64_t series, describe_place, int64_t first=0, int64_t lag=0, int64_t draws=0, bint shared=False,
-                 start=None, later=None, detail="noise", bint per_step=False, wanted=None):
+                 start=None, later=None, detail="noise", bint per_step=False, wanted=None, bint by_rts=False):
         self.owners = model, cells, starts, inputs, tuple(out.values()), start, later, wanted
-        self.extras.wanted = <const unsigned char *> address(wanted)
+        self.extras.wanted, self.extras.by_rts = <const unsigned char *> address(wanted), by_rts
         self.describe_place, self.doubts = describe_place, []
         get = out.get
         self.job = ka_job(

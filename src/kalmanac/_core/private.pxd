@@ -43,6 +43,7 @@ cdef extern from "private.h" nogil:
 
     ctypedef struct ka_extras:
         const unsigned char *wanted
+        bint by_rts
         ka_tally *tally
         bint packed
         int64_t ahead

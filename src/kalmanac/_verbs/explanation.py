@@ -14,12 +14,12 @@ TALLIES: ContextVar[list[Any] | None] = ContextVar("tallies", default=None)
 PATHS = {
     "careful": "square roots, for flat states, exact cells and wherever digits are at risk",
     "fast": "covariances, with a gain that freezes once it has converged",
-    "lanes": "covariances, with a series in each vector lane",
+    "lanes": "covariances, with a series or a stretch of time in each vector lane",
     "increments": "the changes in the covariance, since the model is constant and its prior is flat or stationary",
 }
 REASONS = (
     "",
-    "the careful path was asked for",
+    "another path was asked for",
     "with so few states the covariances are as fast",
     "they do not give these results",
     "the model varies in time, other than by regressors",

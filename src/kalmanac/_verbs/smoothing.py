@@ -52,7 +52,7 @@ def smooth(
         Also give ``Cov(x[t+1], x[t])``, as ``.lag_one_cov`` of shape (..., T - 1, n, n).
     method : {None, "rts", "two-filter", "balanced"}
         All give the same answer. The default is the fastest. "rts" is the Rauch-Tung-Striebel recursion, and
-        "two-filter" joins the filter with `backward`; both work with square roots, whatever the `precision`.
+        "two-filter" joins the filter with `backward`. Both turn to square roots where they would lose digits.
         "balanced" joins the filter with that of the `reverse` model. It estimates states only, and needs their
         covariance before any data to be finite and positive definite. For a `SwitchingModel`: "kim" or "imm".
     times, at, observe, unit
@@ -101,10 +101,20 @@ def _smooth(
             raise ValueError(f"lag cannot be combined with {'lag_one' if lag_one else 'method=two-filter'}")
         if lag < problem.steps - 1:
             return estimate(problem, "fixed-lag" if lag else "filter", of, cov, precision, threads, lag=lag)
-    if method == "rts" and precision in ("auto", "fast"):
+    if method == "rts" and lag_one and precision in ("auto", "fast"):
         precision = "careful"
     recursion = "two-filter" if method == "two-filter" else "smooth"
-    return estimate(problem, recursion, of, cov, precision, threads, lag_one=lag_one, into=Destination.read(out, dtype))
+    return estimate(
+        problem,
+        recursion,
+        of,
+        cov,
+        precision,
+        threads,
+        lag_one=lag_one,
+        into=Destination.read(out, dtype),
+        by_rts=method == "rts",
+    )
 
 
 def viterbi(
@@ -359,7 +369,7 @@ def backward(
     Parameters
     ----------
     model, y, u, precision, threads
-        As for `filter`. The prior plays no part, and it always works with square roots.
+        As for `filter`. The prior plays no part.
     times, observe, unit
         As for `filter`.
 
