@@ -58,6 +58,13 @@ def use(value):
     repr(value)
     if isinstance(value, ka.Fit):
         value.summary(), value.stderr, value.aic, value.forecast(2).to_frame(), value.components().to_frame()
+    elif isinstance(value, ka.Bank):
+        (
+            value.cov,
+            value.time,
+            value.update(None, np.ones(len(value)), time=99.0),
+            value.forecast(None, [100.0] if hasattr(value.model, "drift") else 2),
+        )
     elif hasattr(value, "update"):
         value.update(np.ones(value.mean.shape[:-1] + (1,)), **{"time": 99.0} if hasattr(value, "time") else {})
     elif isinstance(value, ka.Model | ka.SwitchingModel):

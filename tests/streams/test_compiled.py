@@ -1,5 +1,8 @@
 """Streams and banks inside functions that Numba compiles. Each function runs both ways, and they must agree."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
@@ -86,3 +89,18 @@ def test_a_banks_refusal_is_an_exception():
     bank.update("a", 1.0, time=0)
     with pytest.raises(numba.TypingError, match="keys are strings|typeof|Cannot determine"):
         update(bank, np.array([4]), np.array([2.0]))
+
+
+def test_a_cached_function_works_in_the_next_process(tmp_path):
+    (tmp_path / "job.py").write_text(
+        "import kalmanac as ka, numba\n"
+        "@numba.njit(cache=True)\n"
+        "def run(stream):\n"
+        "    stream.update(3.0)\n"
+        "    return stream.mean[0]\n"
+        "stream = ka.Stream(ka.Model(transition=1, observation=1, process_cov=1, obs_cov=1, prior=ka.Gaussian(0, 1)))\n"
+        "print(run(stream), len(run.stats.cache_hits))\n",
+        "utf-8",
+    )
+    printed = [subprocess.check_output([sys.executable, tmp_path / "job.py"]).split() for _ in range(2)]
+    assert printed == [[b"1.5", b"0"], [b"1.5", b"1"]]

@@ -20,7 +20,7 @@ struct classical_pass {
     double condition, worst_condition; /* of the last predicted covariance, and of all so far */
     deviance total;                    /* -2 log scale */
     idx rank;                          /* of `root`; -1 if that is out of date */
-    double *factor_work;
+    double *factor_work; /* for an inverse or a root */
 };
 
 typedef struct {

@@ -1,8 +1,12 @@
 """Checking a fit that was read from a file. Each of its parts may be sound, and the whole not."""
 
+from collections.abc import Hashable
+
 import numpy as np
 
 from .._data.data import Data
+from .._data.grid import Grid
+from .._data.table import Table
 from .._learning.em.entries import PRIOR, value_of
 from .._learning.em.iteration import Errors
 from .._learning.parts import Part
@@ -11,6 +15,9 @@ from .._model.model import Model
 from .._model.shapes import AXES
 from .._verbs.kinds import kind_of
 from .._verbs.problem import Problem, inputs_of
+
+# A file must not name any other module to import.
+LIBRARIES = ("pandas", "polars", "pyarrow", "modin.pandas", "cudf")
 
 
 def _check_data(name: str, data: Data) -> None:
@@ -35,7 +42,9 @@ def _check_data(name: str, data: Data) -> None:
         )
         fits = fits and 0 <= places.min(initial=0) <= places.max(initial=0) < max(1, cells.shape[1])
         sized = [(own, count) for own in (*table.key_columns, table.ends)] + [(table.times, rows), (table.inputs, rows)]
-        if not fits or any(own is not None and len(own) != size for own, size in sized):
+        if not (fits and _is_well_labelled(table)) or any(
+            own is not None and np.shape(own)[:1] != (size,) for own, size in sized
+        ):
             raise ValueError(f"the table of its {name} does not match their shape")
     indexes = data.index if isinstance(data.index, list) else [data.index] * len(data.lengths)
     sizes = [*zip(indexes, data.lengths, strict=True), (data.names, count), (data.outputs, cells.shape[2])]
@@ -43,6 +52,21 @@ def _check_data(name: str, data: Data) -> None:
         index is not None and not hasattr(index, "get_indexer") for index in indexes
     ):
         raise ValueError(f"the labels of its {name} do not match their shape")
+
+
+def _is_well_labelled(table: Table) -> bool:
+    arrays = (*table.key_columns, *(own for own in (table.times, table.ends) if own is not None))
+    return (
+        isinstance(table.by, tuple)
+        and len(table.key_columns) == max(1, len(table.by))
+        and all(isinstance(own, np.ndarray) and own.ndim == 1 for own in arrays)
+        and isinstance(table.time, Hashable)
+        and isinstance(table.zone, str | None)
+        and isinstance(table.grid, Grid | None)
+        and (table.grid is None or table.ends is not None)
+        and isinstance(table.input_names, tuple | None)
+        and table.library in LIBRARIES
+    )
 
 
 def check_fit(fit: Fit) -> None:
