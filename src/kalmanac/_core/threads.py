@@ -5,7 +5,7 @@ import threading
 from collections.abc import Iterator
 from typing import Protocol
 
-from ._native import BLAS_SIZE
+from ._native import BLAS_SIZE, vector_path
 
 # Multiplications that repay the start of a thread.
 WORK_PER_THREAD = 2e6
@@ -14,6 +14,8 @@ PIECES_PER_THREAD = 8
 # Pieces are whole vectors of series, whatever the instruction set.
 ALIGNMENT = 16
 MOST_THREADS = 1024
+# From this many states the core hands its products to BLAS: see BLAS_WORK.
+BLAS_STATES = 250 if vector_path() in ("avx2", "avx512") else BLAS_SIZE
 
 
 class Shareable(Protocol):
@@ -28,7 +30,7 @@ def usable_cores() -> int:
 
 def threads_for(asked: int | None, steps: int, n: int, p: int) -> int:
     """For so many steps in all, of a model of these sizes."""
-    if n >= 4 * BLAS_SIZE:  # BLAS has threads of its own
+    if n >= BLAS_STATES:  # BLAS has threads of its own
         return 1
     worth = int(steps * (n + p) ** 2 * (n + 2) / WORK_PER_THREAD)
     return asked or (1 if worth < 2 else min(usable_cores(), worth))

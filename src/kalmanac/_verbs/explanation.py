@@ -10,6 +10,8 @@ from .._model.shapes import counted
 
 TALLIES: ContextVar[list[Any] | None] = ContextVar("tallies", default=None)
 
+MODAL = "The transition is dense and the gain would not freeze, so the steps were taken in its modal basis."
+
 # In the order of ka_path and ka_reason.
 PATHS = {
     "careful": "square roots, for flat states, exact cells and wherever digits are at risk",
@@ -30,6 +32,15 @@ REASONS = (
     "their workspace would pass 1 GB",
     "their watch found digits at risk",
 )
+
+
+def keep_modal_run(tallies: list[Any]) -> bool:
+    """Whether it kept off the careful path, which could not undo the basis's own rounding. If so, it is noted."""
+    if any(steps[0] or alarms for steps, _, alarms in tallies):
+        return False
+    if (noted := TALLIES.get()) is not None:
+        noted += [*tallies, MODAL]
+    return True
 
 
 def explain(verb: Callable[..., Any], /, *arguments: Any, **options: Any) -> str:
@@ -57,12 +68,16 @@ def explain(verb: Callable[..., Any], /, *arguments: Any, **options: Any) -> str
         TALLIES.reset(token)
     if not tallies:
         return "The call ran no Kalman filter over a whole series."
-    steps, series, alarms = (np.sum(part, 0) for part in zip(*tallies, strict=True))
+    steps, series, alarms = (
+        np.sum(part, 0) for part in zip(*(own for own in tallies if own is not MODAL), strict=True)
+    )
     lines = [
         f"{name}: {count:,} step{'s' * int(count > 1)} by {how}"
         for (name, how), count in zip(PATHS.items(), steps, strict=True)
         if count
     ]
+    if MODAL in tallies:
+        lines.append(MODAL)
     if alarms:
         lines.append(f"The fast path handed over {counted(alarms, 'time')}, as it was about to lose digits.")
     lines += [

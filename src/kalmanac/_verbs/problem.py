@@ -5,21 +5,23 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, check_choice, whole_number
-from .._core._native import PRECISIONS, Job
+from .._core._native import PRECISIONS, Coefficients, Job
 from .._core.threads import run_shared, threads_for
 from .._data.columns import check_columns, columns_of
 from .._data.data import Data, guess_width, read_data
 from .._data.dates import check_dates, check_same_dates, has_equal_steps
 from .._model.circular import real_cells, real_vectors
+from .._model.modal import in_modal_basis
 from .._model.model import Model
 from .._model.shapes import STATE_SIDE, counted
 from .._stored import stored
 from .doubts import warn_of_doubt
-from .explanation import TALLIES
+from .explanation import TALLIES, keep_modal_run
 from .packed import packed_inputs, packed_layout
 from .undefined import check_defined, undefined_inputs
 
 MOST_STEPS = 1 << 53
+PLAIN_VERBS = ("loglike", "predict", "filter", "smooth")
 
 
 def wants_inputs(count: int, u: Any) -> bool:
@@ -208,22 +210,46 @@ class Problem:
             threads = whole_number("threads", threads, 1)
         self.check_defined(verb, target, options.get("first", 0), of_gaps="white" not in out)
         layout, count = self.model._layout, self.series if series is None else series
-        model = layout.circular if self.is_complex else layout.real
+        asked = verb, out, precision, threads, target, count, options
+        is_of_outputs = verb == "loglike" or (target in ("signal", "observation") and verb in PLAIN_VERBS)
+        if is_of_outputs and not (
+            precision == "careful" or self.is_complex or layout.flow or options.keys() & {"start", "later"}
+        ):
+            tallies: list[Any] = []
+            if (modal := in_modal_basis(layout, self.cells)) is not None:
+                self._run_job(*asked, modal.real, tallies)
+                if keep_modal_run(tallies):
+                    return
+        job = self._run_job(*asked, layout.circular if self.is_complex else layout.real, TALLIES.get())
+        if job.doubts:
+            series, step, kind, state = min(job.doubts)
+            warn_of_doubt(kind, self.describe_place(series, step), self.model, state, self.is_complex)
+
+    def _run_job(
+        self,
+        verb: str,
+        out: dict[str, Array],
+        precision: str,
+        threads: int | None,
+        target: str,
+        count: int,
+        options: dict[str, Any],
+        model: Coefficients,
+        tallies: list[Any] | None,
+    ) -> Job:
         arrays = (self.cells, self.data.starts, self.inputs, out)
         job = Job(model, *arrays, verb, target, precision, self.steps, count, self.describe_place, **options)
         if (table := self.data.table) is not None:
-            order = table.longest_first if verb in ("loglike", "predict", "filter", "smooth") else None
-            job.pack(self.ahead, order, *(layout.flow or (None, None)))
-        job.tallies = TALLIES.get()
+            order = table.longest_first if verb in PLAIN_VERBS else None
+            job.pack(self.ahead, order, *(self.model._layout.flow or (None, None)))
+        job.tallies = tallies
         if count == 1:
             job.run(0, 1)
         else:
             is_unpadded = self.data.starts is not None and (verb == "loglike" or table is not None)
             cells = self.cells.shape[1] + self.ahead * count if is_unpadded else self.steps * count
             run_shared(job, count, threads_for(threads, cells, self.n, self.p))
-        if job.doubts:
-            series, step, kind, state = min(job.doubts)
-            warn_of_doubt(kind, self.describe_place(series, step), self.model, state, self.is_complex)
+        return job
 
     def unbatched(self, result: Array) -> Array:
         """Without the series axis, if nothing that was given had one."""
