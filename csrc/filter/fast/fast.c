@@ -4,9 +4,6 @@
 #include "filter/fast/score.h"
 #include "linalg/factor.h"
 
-/* A state's floor, as a share of the variance that the noise gives it. */
-#define FLOOR_SHARE 1e-3
-
 idx general_forward(fast_path *f, const window *w, idx begin, idx end, deviance *total, const trace *out)
 {
     return run_forward(f, f->n, f->p, w, begin, end, total, out);

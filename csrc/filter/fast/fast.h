@@ -11,6 +11,8 @@
 /* A variance may be this many times smaller than the terms that made it: six digits lost, or nearly all. */
 #define WATCHFUL_LIMIT 1e6
 #define RECKLESS_LIMIT 1e14
+/* A state's floor, as a share of the variance that the noise gives it. */
+#define FLOOR_SHARE 1e-3
 
 /* Where a pass leaves its results. Entry 0 is step `begin` of the window; NULL means not wanted. */
 typedef struct {

@@ -32,6 +32,9 @@ typedef struct {
     double largest_cell; /* of the data */
 } columns;
 
+INLINE bool is_first_impulse(const columns *c, idx i) { return i >= c->firsts && i < c->unknowns; }
+INLINE bool is_impulse(const columns *c, idx i) { return is_first_impulse(c, i) || i >= c->lasts; }
+
 INLINE column column_at(const columns *c, idx i)
 {
     const invariant_model *m = c->gains->opening->model;

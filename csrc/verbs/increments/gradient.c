@@ -66,7 +66,7 @@ bool score_by_increments(increments *x)
     double *offsets = take_doubles(&x->of_series, padded(both));
     EACH (i, c->count) {
         if (!(increments_smooth(x, i) <= MOST_ERROR)) return false;
-        bool is_first = i >= c->firsts && i < c->unknowns, is_last = i >= c->lasts;
+        bool is_first = is_first_impulse(c, i), is_last = i >= c->lasts;
         EACH (t, c->rows) {
             const double *rho = row(x->adjoints, t);
             add_product(&steps, is_first ? (double)t : is_last ? -(double)(t + 1) : 1, rho, row(x->states, t));

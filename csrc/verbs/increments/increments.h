@@ -42,7 +42,7 @@ bool increments_tick(increments *x, double effort);
 /* Into `adjoints`, `states` and `first`. Returns its error, as a share of the states' deviations, or infinity. */
 double increments_smooth(increments *x, idx i);
 
-/* The job's means and covariances. `fall` follows the filter, from before its first step. */
+/* The job's means and covariances. A prediction follows the filter, from its step d on. */
 typedef struct {
     idx q, size; /* the target's entries, and those of its covariance or variances */
     double *cov,

@@ -2,9 +2,6 @@
 #include "engine/report.h"
 #include "verbs/increments/increments.h"
 
-/* As on the fast path; see fast_find_floor. */
-#define FLOOR_SHARE 1e-3
-
 /* out (q) = the target at a state that has no regressors */
 static void read_target(const increments *x, double *out, const double *state)
 {
@@ -99,8 +96,8 @@ static void add_estimate(sums *s, idx i, idx t, double *target)
 {
     const columns *c = &s->x->columns;
     const ka_job *job = s->x->job;
-    bool is_first = i >= c->firsts && i < c->unknowns;
-    if (!is_first && i < c->lasts) {
+    bool is_first = is_first_impulse(c, i);
+    if (!is_impulse(c, i)) {
         if (t < job->first || t == job->steps) return;
         add_known_parts(s, i, t, target);
         if (i) add_square(s->f, spread_at(s, t), 1, target);
@@ -125,13 +122,12 @@ static bool add_column(sums *s, idx i)
     const ka_model *model = &job->model;
     column own = column_at(c, i);
     double *target = s->f->target;
-    bool is_impulse = (i >= c->firsts && i < c->unknowns) || i >= c->lasts;
     if (job->verb == KA_SMOOTH && job->target != KA_OBSERVATION) {
         double error = increments_smooth(x, i);
         if (!(error <= MOST_ERROR)) return false;
-        if (is_impulse) s->error += error;
+        if (is_impulse(c, i)) s->error += error;
         EACH (t, c->rows) read_target(x, target, row(x->states, t)), add_estimate(s, i, t, target);
-    } else if (job->verb == KA_SMOOTH && !is_impulse) {
+    } else if (job->verb == KA_SMOOTH && !is_impulse(c, i)) {
         EACH (t, c->rows) copy_exactly(s->f->q, target, own.cells + t * s->f->q), add_estimate(s, i, t, target);
     }
     copy_exactly(x->model.n, row(s->ahead, c->rows % 2), own.state);
@@ -244,7 +240,7 @@ bool report_by_increments(increments *x, prediction *f)
         memset(s.spread, 0, (size_t)(count * f->size) * sizeof(double));
         EACH (j, q) errors[j] = x->model.roughness * fabs(f->start[j] - f->twin_var[j] - f->cov[diagonal_at(f, j)]);
         for (idx i = c->firsts; i < c->count; i++)
-            if ((i < c->unknowns || i >= c->lasts) && !add_column(&s, i)) return false;
+            if (is_impulse(c, i) && !add_column(&s, i)) return false;
         accumulate(&s);
         for (idx i = c->unknowns; i < c->lasts; i++)
             if (!add_column(&s, i)) return false;

@@ -1,5 +1,6 @@
 /* Whether a series suits the increments, and its forward pass. */
 #include "base/interruption.h"
+#include "engine/posterior.h"
 #include "verbs/increments/increments.h"
 
 /* Below so many states the covariance form is as fast. */
@@ -7,8 +8,6 @@ enum { FEWEST_STATES = 12, MOST_DOUBLES = 1 << 27 };
 
 /* A smoothed deviation is taken to be this share of a predicted one. */
 #define SMOOTHED_SHARE 1e-2
-
-static bool has_spread(const ka_job *job) { return job->out.cov || job->out.var; }
 
 ka_reason increments_suit(const ka_job *job, const ka_extras *extras)
 {
@@ -115,7 +114,8 @@ static ka_reason run_series(increments *x)
 
     prediction f = {0};
     if (!gains_open(&x->gains, &x->of_series, &x->opening, smooths ? rows : 0)) return KA_DIGITS_AT_RISK;
-    if (!columns_open(&x->columns, &x->of_series, &x->gains, s, rows, gaps, has_spread(job) || job->verb == KA_SCORE) ||
+    if (!columns_open(&x->columns, &x->of_series, &x->gains, s, rows, gaps,
+                      wants_covariances(job) || job->verb == KA_SCORE) ||
         (job->out.mean && !prediction_open(&f, x)))
         return KA_DIGITS_AT_RISK;
     columns_begin(&x->columns);
@@ -123,7 +123,7 @@ static ka_reason run_series(increments *x)
     for (idx t = m->d; t < rows; t++) {
         if (t > m->d) gains_advance(&x->gains);
         if (!(x->gains.drift * m->roughness <= MOST_ERROR) || !increments_tick(x, effort)) return KA_DIGITS_AT_RISK;
-        if (has_spread(job)) prediction_step(&f, x);
+        if (wants_covariances(job)) prediction_step(&f, x);
         columns_step(&x->columns, t);
     }
     if (!columns_finish(&x->columns)) return KA_UNDETERMINED;

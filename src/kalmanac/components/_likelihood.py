@@ -54,10 +54,8 @@ class ComponentLikelihood(Search):
         check_dates(data.index, steps_are_equal=True)
         self.assembly, self.fixed = assembly, assembly.fixed
         self.parts = tuple(map(self._up_to_stray_date, assembly.parts, (b for b, _, _ in assembly.members if b.labels)))
-        self.flat, self.failures = (
-            int(assembly.flat.sum()),
-            unfit_data(data, each, int(assembly.flat.sum()), self.space.size),
-        )
+        self.flat = int(assembly.flat.sum())
+        self.failures = unfit_data(data, each, self.flat, self.space.size)
         self.series = Data(
             np.where(np.isinf(data.cells), np.nan, data.cells).astype(float, copy=False), data.count, data.starts
         )
