@@ -4,7 +4,7 @@
 #include "bank/bank.h"
 #include "base/interruption.h"
 
-enum { AHEAD = 4 * CHUNK, STRIDE = 32, KEPT_BYTES = 1 << 24 };
+enum { AHEAD = 4 * CHUNK, STRIDE = 32, KEPT_BYTES = 1 << 24, CACHED_BYTES = 1 << 19 };
 
 typedef struct {
     ka_bank *bank;
@@ -32,11 +32,13 @@ static void look_ahead(call *c, idx end)
     const ka_keys keys = c->events->keys;
     const size_t last = ((size_t)1 << s.table_bits) - 1;
     const size_t hashed = (size_t)least(c->count, end + CHUNK), guessed = (size_t)least(c->count, end);
+    const idx far_bytes = s.count * s.slot_bytes > CACHED_BYTES ? s.slot_bytes : 0;
     size_t i = (size_t)c->hashed;
     for (; keys.numbers && i < hashed; i++) PREFETCH(s.table + home_of(&s, c->tags[i % AHEAD] = tag_of(&keys, (idx)i)));
     for (; keys.starts && i < hashed; i++) PREFETCH(s.table + home_of(&s, c->tags[i % AHEAD] = tag_of(&keys, (idx)i)));
     c->hashed = (idx)i;
-    for (i = (size_t)c->guessed; i < guessed && !is_named(&keys); i++) c->guesses[i % AHEAD] = NULL;
+    for (i = (size_t)c->guessed; i < guessed && !is_named(&keys); i++)
+        c->guesses[i % AHEAD] = keys.places ? NULL : slot_at(&s, (idx)i);
     for (; i < guessed; i++) {
         uint32_t tag = c->tags[i % AHEAD];
         size_t at = (size_t)home_of(&s, tag);
@@ -44,7 +46,7 @@ static void look_ahead(call *c, idx end)
         while (RARELY((s.table[at] >> 32 != tag) & (s.table[at] != 0))) at = (at + 1) & last;
         slot *own = slot_at(&s, place_in(s.table[at]) + !s.table[at]);
         PREFETCH(own), PREFETCH((const char *)own + s.slot_bytes - 1);
-        for (idx byte = 64; byte < s.slot_bytes - 64; byte += 64) PREFETCH((const char *)own + byte);
+        for (idx byte = 64; byte < far_bytes - 64; byte += 64) PREFETCH((const char *)own + byte);
         c->guesses[i % AHEAD] = s.table[at] ? own : NULL;
     }
     c->guessed = (idx)i;
@@ -109,7 +111,7 @@ INLINE bool admit(call *c, idx first, idx end, round_of_visits *round, repeats *
     for (; event < end; event++) {
         slot *own = c->guesses[(size_t)event % AHEAD];
         bool is_new = false;
-        if (RARELY(!own || !has_key(own, &keys, event) || action == KA_ADD) && !(own = claim(c, event, &is_new))) break;
+        if (RARELY(!own || (is_named(&keys) && !has_key(own, &keys, event)) || action == KA_ADD) && !(own = claim(c, event, &is_new))) break;
         if (!is_new) {
             memcpy(kept, &own, sizeof own);
             copy_exactly(words, kept + 1, (const double *)own);

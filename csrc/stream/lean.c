@@ -206,6 +206,7 @@ INLINE idx step_tiles(const ka_stream *stream, const ka_data *given, idx tile, i
     vec *before = y + p, *prior = IS_CONSTANT(n) ? room + 3 * MOST_INLINE : before + lane_moments_size(n);
     lane_moments x = lane_moments_at(moments, n);
     lane_row r = lane_row_at(IS_CONSTANT(n) ? room + 2 * MOST_INLINE : m->row, n, p);
+    const vec most_size = *m->least_noise * splat(limit);
     s->gated = false, m->k = 0;
     if (starts)
         read_moments(&stream->lean.model, &s->model.prior_mean, &s->model.prior_cov, NULL,
@@ -219,8 +220,13 @@ INLINE idx step_tiles(const ka_stream *stream, const ka_data *given, idx tile, i
         else finish_row(s, n, p, t, x, r, y, &total), sound = LANES_MOVE(n, x, move_of(m, n, NULL), limit, m->work);
         copy_vectors(lane_moments_size(n), before, moments);
         EACH (j, p) y[j] = read_cell(stream, &data, tile, 0, j);
-        LANES_EXPECT(n, p, r, x, sensor_of(m, p, NULL), y);
-        sound &= is_tame(n, x) & LANES_ELIMINATE(n, p, r, x, sensor_of(m, p, NULL), y, limit);
+        if (n == 1 && p == 1) { /* with tame coefficients the rest of the watch follows from this */
+            vec size = rounding_of_cell(n, p, 0, x, sensor_of(m, p, NULL));
+            sound = lane_bits((size < most_size) & (magnitude(*x.mean) < splat(TAME)) & (*x.cov < splat(TAME)));
+        } else {
+            LANES_EXPECT(n, p, r, x, sensor_of(m, p, NULL), y);
+            sound &= is_tame(n, x) & LANES_ELIMINATE(n, p, r, x, sensor_of(m, p, NULL), y, limit);
+        }
         if (n > 1) LANES_CONDITION(n, p, x, r), sound &= can_report(n, x, limit);
         if (RARELY(sound != ALL_LANES)) break;
         copy_vectors(lane_moments_size(n), t.moments, before), copy_vectors(p, t.cells, y);

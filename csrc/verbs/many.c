@@ -157,6 +157,7 @@ static bool finish_in_engine(fleet *f, idx own)
 /* The nearest step from `step` on, in this direction, at which a lane's steps or rows end; or else `farthest`. */
 static idx next_break(const tile *t, idx step, idx farthest)
 {
+    if (most(step, farthest) <= t->shortest) return farthest;
     EACH (own, LANES) {
         const lane *l = &t->lanes[own];
         const idx ends[] = {l->steps, least(l->steps, l->source.end - l->begin)};
@@ -170,7 +171,8 @@ static idx next_break(const tile *t, idx step, idx farthest)
 static int lanes_that_end_at(const tile *t, idx step)
 {
     int lanes = 0;
-    EACH (own, LANES) lanes |= (t->lanes[own].steps == step) << own;
+    if (step < t->shortest) return 0;
+    UNROLLED (own, LANES) lanes |= (t->lanes[own].steps == step) << own;
     return lanes;
 }
 
@@ -240,13 +242,15 @@ static bool fill_lanes(fleet *f, idx first)
         l->begin = l->steps = 0;
         if (first + own >= f->job->series) continue;
         idx index = series_in_turn(f->extras, first + own);
-        l->source = series_at(f->job, index), l->place = place_of(f->job, f->extras, index);
-        if (f->job->first > 0) l->source.end = least(l->source.end, l->place.first);
+        const series s = series_at(f->job, index); /* a copy of the whole would wait for its own stores */
+        l->source.model = s.model, l->source.data = s.data, l->source.index = index, l->source.cells = s.cells;
+        l->place = place_of(f->job, f->extras, index);
+        l->source.end = f->job->first > 0 ? least(s.end, l->place.first) : s.end;
         l->steps = lane_end(f, l);
         longest = most(longest, l->steps), total += l->steps;
         if (!f->extras->order || first + LANES + own >= f->job->series) continue;
         index = series_in_turn(f->extras, first + LANES + own); /* the hardware cannot guess the next tile's */
-        tile_fetch(&f->tile, &(lane){series_at(f->job, index), place_of(f->job, f->extras, index)}, 0);
+        tile_fetch(&f->tile, &(lane){series_at(f->job, index), place_of(f->job, f->extras, index)});
     }
     return (f->tile.table || 3 * total >= LANES * longest) && (f->job->verb != KA_SMOOTH || longest <= f->tape_steps);
 }

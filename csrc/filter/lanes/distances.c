@@ -4,11 +4,14 @@ idx candidates_open(candidates *c, arena *a, const double *rows, idx count, idx 
 {
     *c = (candidates){count, p, rows, take_matrix(a, p, count), arena_take(a, count, sizeof(idx))};
     c->y = take_vectors(a, p), c->errors = take_vectors(a, 2 * p + triangle(p));
-    EACH (i, a->failed ? 0 : count) {
+    if (a->failed) return -1;
+    EACH (j, p)
+        EACH (i, count) AT(c->cells, j, i) = rows[i * p + j];
+    EACH (i, all_below(count * p, rows, INFINITY, false) ? 0 : count) {
         bool has_gap = false;
         EACH (j, p) {
             if (isinf(rows[i * p + j])) return i;
-            has_gap |= isnan(AT(c->cells, j, i) = rows[i * p + j]);
+            has_gap |= isnan(rows[i * p + j]);
         }
         if (has_gap) c->gappy[c->gappy_count++] = i;
     }
@@ -18,7 +21,13 @@ idx candidates_open(candidates *c, arena *a, const double *rows, idx count, idx 
 /* With the candidates in the lanes. `terms` has one state's expected cells, Λ and precisions. */
 INLINE bool measure_sized(idx p, const candidates *c, const vec *terms, vec *work, double *out, const bool apart)
 {
-    vec own[MOST_SIZED], *error = IS_CONSTANT(p) ? own : work;
+    vec own[MOST_SIZED], *error = IS_CONSTANT(p) ? own : work, held[MOST_SIZED * (MOST_SIZED + 5) / 2];
+    if (IS_CONSTANT(p)) { /* in registers, which no store can change */
+        INNER (j, p) held[j] = terms[j], held[p + triangle(p) + j] = terms[p + triangle(p) + j];
+        INNER (j, apart ? 0 : p)
+            INNER (k, j) held[p + triangle(j) + k] = terms[p + triangle(j) + k];
+        terms = held;
+    }
     const vec *factor = terms + p, *precision = factor + triangle(p);
     const mat cells = c->cells;
     const idx count = c->count;

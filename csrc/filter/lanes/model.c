@@ -98,6 +98,20 @@ void read_items(const ka_array *stack, idx size, const idx *items, idx step, vec
     pull_lanes(size, out, from, step * stack->per_step);
 }
 
+/* Whether R is diagonal and valid in every lane. Its diagonal is then the least noise. */
+static bool has_plain_noise(lane_model *m)
+{
+    const vec *R = m->at[OBS_COV];
+    vec others = splat(0);
+    mask valid = every_lane();
+    EACH (j, m->p) {
+        EACH (k, j) others += magnitude(R[j * m->p + k]) + magnitude(R[k * m->p + j]);
+        vec variance = m->least_noise[j] = R[j * m->p + j];
+        valid &= (variance >= splat(0)) & (variance < splat(INFINITY));
+    }
+    return lane_bits(valid & (others == splat(0))) == ALL_LANES;
+}
+
 int lane_model_read(lane_model *m, const idx *items, idx step)
 {
     int valid = m->valid;
@@ -106,9 +120,10 @@ int lane_model_read(lane_model *m, const idx *items, idx step)
         vec variance = m->at[PROCESS_COV][i * m->n + i] = m->work[i];
         valid &= lane_bits((variance >= splat(0)) & (variance < splat(INFINITY)));
     }
-    EACH (which, COEFFICIENTS) {
-        if (!(m->varying >> which & 1)) continue;
+    for (uint32_t rest = (uint32_t)m->varying & ~(1u << COEFFICIENTS); rest; rest &= rest - 1) {
+        idx which = lowest_bit(rest);
         read_items(m->sources[which], entries_of(which, m->n, m->p, m->k), items, step, m->at[which]);
+        if (which == OBS_COV && has_plain_noise(m)) continue;
         if (m->brought >> which & 1) valid &= valid_lanes(m, which);
         if (which == OBS_COV) update_least_noise(m);
     }

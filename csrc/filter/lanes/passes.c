@@ -27,6 +27,7 @@ INLINE void forward(tile *whole, idx n, idx p)
     lane_deviance total = *t->total;
     int sound = t->sound;
     EACH (i, t->count) {
+        run_errands(whole, i);
         if (t->first + i > 0) sound &= LANES_MOVE(n, x, move_in(t, i), t->limit, t->work);
         if (verb == KA_PREDICT) report(t, n, i, x.mean, x.cov);
         LANES_EXPECT(n, p, r, x, sensor_in(t, i), t->cells + i * p);
@@ -126,6 +127,7 @@ INLINE bool backward(tile *whole, idx n, idx p)
     if (in_line) copy_vectors(triangle(n), N, t->curvature);
     mask sound = every_lane();
     for (idx i = t->count - 1; i >= 0; i--) {
+        run_errands(whole, i);
         vec *kept = t->tape + (t->first + i) * tape_size(n, p, false), *P = kept + n;
         lane_row r = lane_row_at(P + triangle(n), n, p);
         apply_symmetric(n, estimate, P, adjoint);
@@ -178,6 +180,7 @@ INLINE void forward_shared(tile *whole, idx n, idx p)
     vec sum = t->total->sum;
     copy_vectors(n, joint, t->moments);
     EACH (i, t->count) {
+        run_errands(whole, i);
         shared_step s = shared_step_at(t, n, p, i);
         const vec *y = t->cells + i * p;
         vec *kept = verb == KA_SMOOTH ? t->tape + (t->first + i) * tape_size(n, p, true) : NULL;
@@ -207,6 +210,7 @@ INLINE void backward_shared(tile *whole, idx n, idx p)
     vec room[4 * MOST_INLINE], *joint = IS_CONSTANT(n) ? room : t->work, *adjoint = joint + m; /* (r, u), then r⁻ */
     copy_vectors(n, adjoint, t->adjoint);
     for (idx i = t->count - 1; i >= 0; i--) {
+        run_errands(whole, i);
         shared_step s = shared_step_at(t, n, p, i);
         const vec *kept = t->tape + (t->first + i) * tape_size(n, p, true);
         copy_vectors(n, joint, adjoint);

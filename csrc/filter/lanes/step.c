@@ -64,6 +64,12 @@ INLINE bool expect_sparsely(idx n, idx p, lane_row r, lane_moments x, lane_senso
     return true;
 }
 
+/* Positions and their velocities have the number of cells compiled in too. */
+#define FOR_SHAPE(n, p, call, any)                                                                                     \
+    if (n == 8 && p == 4) return call(8, 4);                                                                           \
+    if (n == 6 && p == 3) return call(6, 3);                                                                           \
+    FOR_SIZE(n, any)
+
 int move_lanes(idx n, lane_moments x, lane_move m, double limit, vec *work)
 {
 #define MOVE(size)                                                                                                     \
@@ -73,20 +79,23 @@ int move_lanes(idx n, lane_moments x, lane_move m, double limit, vec *work)
 
 bool expect_lanes(idx n, idx p, lane_row r, lane_moments x, lane_sensor s, const vec *y)
 {
-#define EXPECT(size) size > 4 && s.pattern ? expect_sparsely(size, p, r, x, s, y) : expect_sized(size, p, r, x, s, y)
-    FOR_SIZE(n, EXPECT)
+#define EXPECT(N, P) N > 4 && s.pattern ? expect_sparsely(N, P, r, x, s, y) : expect_sized(N, P, r, x, s, y)
+#define EXPECT_ANY(N) EXPECT(N, p)
+    FOR_SHAPE(n, p, EXPECT, EXPECT_ANY)
 }
 
 int eliminate_lanes(idx n, idx p, lane_row r, lane_moments x, lane_sensor s, const vec *y, double limit)
 {
-#define ELIMINATE(size) lane_bits(eliminate_sized(size, p, r, x, s, y, limit))
-    FOR_SIZE(n, ELIMINATE)
+#define ELIMINATE(N, P) lane_bits(eliminate_sized(N, P, r, x, s, y, limit))
+#define ELIMINATE_ANY(N) ELIMINATE(N, p)
+    FOR_SHAPE(n, p, ELIMINATE, ELIMINATE_ANY)
 }
 
 bool condition_lanes(idx n, idx p, lane_moments x, lane_row r)
 {
-#define CONDITION(size) condition_sized(size, p, x, r)
-    FOR_SIZE(n, CONDITION)
+#define CONDITION(N, P) condition_sized(N, P, x, r)
+#define CONDITION_ANY(N) CONDITION(N, p)
+    FOR_SHAPE(n, p, CONDITION, CONDITION_ANY)
 }
 
 void find_least_noise(idx n, idx p, vec *out, lane_sensor s, const lane_move *move, vec *work)

@@ -170,6 +170,7 @@ INLINE mask eliminate_sized(idx n, idx p, lane_row r, lane_moments x, lane_senso
         r.error[j] = pick(seen, r.error[j], splat(0));
         r.width[j] = pick(seen, variance * splat(TWO_PI), splat(1));
         for (idx k = p - 1; k > j; k--) {
+            if (p > 2 && !lane_bits(r.factor[triangle(k) + j] != splat(0))) continue; /* as for separate axes */
             vec share = r.factor[triangle(k) + j] * r.precision[j];
             for (idx l = j + 1; l <= k; l++)
                 r.factor[triangle(k) + l] = sub_mul(r.factor[triangle(k) + l], share, r.factor[triangle(l) + j]);
@@ -184,6 +185,19 @@ INLINE mask eliminate_sized(idx n, idx p, lane_row r, lane_moments x, lane_senso
 /* a += P C' F⁻¹ e, P -= P C' F⁻¹ C P */
 INLINE bool condition_sized(idx n, idx p, lane_moments x, lane_row r)
 {
+    vec gains[MOST_SIZED];
+    if (IS_CONSTANT(p) && p > 2) { /* the same sums, in one pass over P */
+        INNER (i, n) {
+            INNER (j, p) gains[j] = r.spread[j * n + i] * r.precision[j];
+            x.mean[i] = sum_products(p, x.mean[i], gains, r.error);
+            INNER (k, i + 1) {
+                vec sum = x.cov[triangle(i) + k];
+                INNER (j, p) sum = sub_mul(sum, gains[j], r.spread[j * n + k]);
+                x.cov[triangle(i) + k] = sum;
+            }
+        }
+        return true;
+    }
     EACH (j, p) {
         const vec *spread = r.spread + j * n;
         INNER (i, n) {

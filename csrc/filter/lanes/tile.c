@@ -95,15 +95,21 @@ static void pull_stack(const tile *t, const ka_array *stack, idx size, idx i, id
 void tile_begin(tile *t)
 {
     const ka_model *model = &t->job->model;
-    t->longest = 0;
-    EACH (own, LANES)
-        if (t->lanes[own].steps > t->lanes[t->longest].steps) t->longest = own;
+    idx longest = 0, shortest = INT64_MAX;
+    UNROLLED (own, LANES) {
+        const lane *l = &t->lanes[own];
+        if (l->steps > longest || own == 0) t->longest = own, longest = l->steps;
+        if (l->steps) shortest = least(shortest, least(l->steps, l->source.end - l->begin));
+    }
+    t->shortest = shortest;
     EACH (which, COEFFICIENTS) {
         const ka_array *stack = coefficient_of(model, which);
         if (stack->per_series && stack->data && !t->stacks[which].stride && is_read(t, which))
             pull_stack(t, stack, entries_of(which, t->n, t->p, model->inputs), 0, 0, 1, t->stacks[which].at);
     }
-    if (t->table || t->least_noise.stride) return;
+    bool is_shared = !model->obs_cov.per_series && !model->observation.per_series && !model->process_cov.per_series;
+    if (t->table || t->least_noise.stride || (t->has_begun && is_shared)) return;
+    t->has_begun = true;
     /* The process noise hides the rounding that a cell with little noise of its own leaves, but only after the move. */
     lane_move move = move_in(t, 0);
     bool helps = !t->stacks[PROCESS_COV].stride && !t->stacks[OBSERVATION].stride;
@@ -179,17 +185,44 @@ static void add_inputs(tile *t, lane_stack sum, idx offset, idx input, idx skip,
     }
 }
 
-void tile_fetch(const tile *t, const lane *l, idx first)
+void tile_fetch(const tile *t, const lane *l)
 {
     const ka_data *data = &t->job->data;
-    const idx step = l->begin + first, count = least(t->capacity, l->source.end - step), line = 64 / sizeof(double);
+    const idx count = least(t->capacity, l->source.end), line = 64 / sizeof(double);
     if (count <= 0 || data->per_step != t->p * (idx)sizeof(double)) return;
-    const double *cells = (const double *)row_of(&l->source, step);
+    const double *cells = (const double *)row_of(&l->source, 0);
     for (idx i = 0; i < count * t->p; i += line) PREFETCH(cells + i);
-    for (idx i = 0; t->extras->flow && i < count; i += line)
-        PREFETCH(t->extras->lengths + l->place.stack_row + step + i);
-    for (idx i = 0; t->mean && !t->extras->single && i < count * t->n; i += line)
-        PREFETCH(t->job->out.mean + (l->place.result_row + step) * t->n + i);
+    for (idx i = 0; t->extras->flow && i < count; i += line) PREFETCH(t->extras->lengths + l->place.stack_row + i);
+}
+
+INLINE errand *new_errand(tile *t, idx size)
+{
+    t->errands[t->errand_count].size = size;
+    return &t->errands[t->errand_count++];
+}
+
+/* The window's results, and the next one's data. A few short series lie together, and the hardware finds those. */
+static void plan_errands(tile *t, bool is_forward)
+{
+    const ka_job *job = t->job;
+    const idx end = t->first + t->count, bytes = sizeof(double);
+    t->errand_count = 0;
+    if (job->steps <= t->capacity && !t->extras->order) return;
+    const double *results[] = {job->out.mean, t->cov ? job->out.cov : t->var ? job->out.var : NULL};
+    EACH (k, t->mean && !t->extras->single && is_forward != (job->verb == KA_SMOOTH) ? 1 + !!results[1] : 0) {
+        errand *e = new_errand(t, k && t->cov ? t->n * t->n : t->n);
+        EACH (own, LANES) {
+            const lane *l = read_by(t, own, t->first);
+            e->from[own] = (uintptr_t)(results[k] + (l->place.result_row + l->begin + t->first) * e->size);
+        }
+    }
+    if (!is_forward || end >= t->lanes[t->longest].steps || job->data.per_step != t->p * bytes) return;
+    errand *cells = new_errand(t, t->p), *lengths = t->extras->flow && t->errand_count < 3 ? new_errand(t, 1) : NULL;
+    EACH (own, LANES) {
+        const lane *l = read_by(t, own, end);
+        cells->from[own] = (uintptr_t)l->source.cells + (uintptr_t)((l->begin + end) * t->p * bytes);
+        if (lengths) lengths->from[own] = (uintptr_t)(t->extras->lengths + l->place.stack_row + l->begin + end);
+    }
 }
 
 void tile_load(tile *t, idx first, idx end, bool with_cells)
@@ -198,7 +231,7 @@ void tile_load(tile *t, idx first, idx end, bool with_cells)
     idx n = t->n, p = t->p, count = end - first, skip = first == 0, moves = count - skip;
     t->first = first, t->count = count;
     if (with_cells) load_cells(t);
-    EACH (own, with_cells && t->extras->order && count == t->capacity ? LANES : 0) tile_fetch(t, &t->lanes[own], end);
+    plan_errands(t, with_cells);
     EACH (which, moves ? COEFFICIENTS : 0) {
         lane_stack *own = &t->stacks[which];
         if (own->stride && leads_on(which) && !flows(t, which))

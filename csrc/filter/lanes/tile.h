@@ -24,6 +24,13 @@ typedef struct {
     idx stride;
 } lane_stack;
 
+/* Memory that will soon be read or written, `size` doubles a step in each lane. The passes ask for a little of it at
+ * each step, so that it comes while they compute. */
+typedef struct {
+    uintptr_t from[LANES];
+    idx size;
+} errand;
+
 typedef struct {
     const ka_job *job;
     const ka_extras *extras;
@@ -31,7 +38,9 @@ typedef struct {
     double limit;
     const double *table; /* (steps, gains_size), or NULL if each lane has its own gains */
     lane lanes[LANES];
+    bool has_begun;
     idx longest; /* that lane. The others read its steps once their own have ended. */
+    idx shortest; /* no busy lane's steps or rows end before this step */
 
     vec *moments; /* predicted at the start, and filtered from then on; with a table, only predicted means */
     lane_deviance *total;
@@ -45,6 +54,9 @@ typedef struct {
     const uint32_t *move_pattern, *sensor_pattern;
     vec *mean, *cov, *var; /* the results, where they are wanted */
     const double *gaps;    /* a window of NaN */
+
+    errand errands[3];
+    idx errand_count;
 
     vec *tape; /* for smoothing: see tape_size */
     vec *work;
@@ -62,8 +74,8 @@ void tile_open(tile *t, arena *a, const ka_job *job, const ka_extras *extras, do
 /* Once the lanes are set: read what is constant in time. */
 void tile_begin(tile *t);
 void tile_read_prior(tile *t);
-/* Have a window of a series, and its place in the results, brought into the cache. */
-void tile_fetch(const tile *t, const lane *l, idx first);
+/* Have the start of a series brought into the cache. */
+void tile_fetch(const tile *t, const lane *l);
 /* Load the steps from `first` up to `end`. No lane's steps or rows may end between. The backward pass needs no cells,
  * and no noise. */
 void tile_load(tile *t, idx first, idx end, bool with_cells);
@@ -73,6 +85,15 @@ void tile_unload(tile *t);
 /* The passes over the window. */
 void tile_forward(tile *t);
 void tile_backward(tile *t);
+
+INLINE void run_errands(const tile *t, idx i)
+{
+    EACH (k, t->errand_count) {
+        const errand *own = &t->errands[k];
+        for (size_t at = (size_t)(i * own->size), end = at + (size_t)own->size; at < end; at++)
+            PREFETCH((const void *)(own->from[at % LANES] + (at - at % LANES) * sizeof(double)));
+    }
+}
 
 INLINE lane_move move_in(const tile *t, idx i)
 {

@@ -34,6 +34,8 @@ def is_one_key(keys: Any) -> bool:
 
 def read_keys(keys: Any) -> tuple[Array | list[str], str]:
     """As contiguous int64 or a list of str, and their kind. Those that only fit uint64 keep their bits."""
+    if type(keys) is np.ndarray and keys.dtype == np.int64 and keys.ndim == 1:
+        return np.ascontiguousarray(keys), SIGNED
     if is_one_key(keys):
         keys = [keys.item() if isinstance(keys, np.ndarray) else keys]
     if hasattr(keys, "__array__"):

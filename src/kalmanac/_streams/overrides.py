@@ -17,18 +17,17 @@ DIAGONALS = {"process_var": "process_cov", "obs_var": "obs_cov"}
 
 
 def check_names(given: dict[str, Any]) -> None:
-    if unknown := given.keys() - AXES.keys() - DIAGONALS.keys():
-        raise TypeError(f"{min(unknown)!r} is not a coefficient; they are {', '.join([*AXES, *DIAGONALS])}")
-    for name, whole in DIAGONALS.items():
-        if given.get(name) is not None and given.get(whole) is not None:
-            raise TypeError(f"{name} is the diagonal of {whole}, so give only one of them")
+    for name, value in given.items():
+        if name not in AXES and name not in DIAGONALS:
+            raise TypeError(f"{name!r} is not a coefficient; they are {', '.join([*AXES, *DIAGONALS])}")
+        if name in DIAGONALS and value is not None and given.get(DIAGONALS[name]) is not None:
+            raise TypeError(f"{name} is the diagonal of {DIAGONALS[name]}, so give only one of them")
 
 
 def check_no_move(given: dict[str, Any], why: str) -> None:
-    if moves := [
-        name for name, value in given.items() if DIAGONALS.get(name, name) in LEADING_IN and value is not None
-    ]:
-        raise TypeError(f"{moves[0]} belongs to a move, but {why}")
+    for name, value in given.items():
+        if DIAGONALS.get(name, name) in LEADING_IN and value is not None:
+            raise TypeError(f"{name} belongs to a move, but {why}")
 
 
 def _as_covariances(name: str, value: Any) -> Array:
