@@ -11,7 +11,8 @@ sources = files(
   'engine/engine.c', 'engine/focus.c', 'engine/posterior.c', 'engine/queue.c', 'engine/report.c', 'engine/tape.c',
   'filter/careful/belief.c', 'filter/careful/careful.c', 'filter/careful/evidence.c', 'filter/careful/flat.c',
   'filter/careful/link.c', 'filter/careful/unobserved.c',
-  'filter/increments/columns.c', 'filter/increments/gains.c', 'filter/increments/invariant.c', 'filter/increments/opening.c',
+  'filter/increments/columns.c', 'filter/increments/excess.c',
+  'filter/increments/gains.c', 'filter/increments/invariant.c', 'filter/increments/opening.c',
   'input/flow.c', 'input/projection.c', 'input/window.c',
   'kinds/grid/chain.c',
   'kinds/mixture/blend.c',
@@ -23,7 +24,8 @@ sources = files(
   'stream/solo.c', 'stream/stream.c', 'stream/turn.c',
   'verbs/filter.c', 'verbs/information.c', 'verbs/lag.c', 'verbs/lift.c', 'verbs/many.c', 'verbs/sample.c',
   'verbs/score.c', 'verbs/segment.c', 'verbs/simulate.c', 'verbs/smooth.c', 'verbs/stretches.c',
-  'verbs/increments/gradient.c', 'verbs/increments/moments.c', 'verbs/increments/run.c',
+  'verbs/increments/gradient.c', 'verbs/increments/moments.c', 'verbs/increments/prediction.c',
+  'verbs/increments/running.c', 'verbs/increments/run.c',
   'core.c',
 )
 names = custom_target(

@@ -111,7 +111,9 @@ INLINE bool admit(call *c, idx first, idx end, round_of_visits *round, repeats *
     for (; event < end; event++) {
         slot *own = c->guesses[(size_t)event % AHEAD];
         bool is_new = false;
-        if (RARELY(!own || (is_named(&keys) && !has_key(own, &keys, event)) || action == KA_ADD) && !(own = claim(c, event, &is_new))) break;
+        if (RARELY(!own || (is_named(&keys) && !has_key(own, &keys, event)) || action == KA_ADD) &&
+            !(own = claim(c, event, &is_new)))
+            break;
         if (!is_new) {
             memcpy(kept, &own, sizeof own);
             copy_exactly(words, kept + 1, (const double *)own);

@@ -21,6 +21,8 @@ uint32_t tag_of_text(const char *bytes, idx length)
 void store_open(key_store *s, idx numbers)
 {
     *s = (key_store){.slot_bytes = (idx)sizeof(slot) + numbers * (idx)sizeof(double)};
+    /* A vector that straddles two cache lines costs double, which is worth a little room in a large slot. */
+    if (numbers > 32) s->slot_bytes += -s->slot_bytes & 63, s->lead = 64 - (idx)sizeof(slot);
     while (s->slot_bytes << s->block_bits < BLOCK_BYTES) s->block_bits++;
 }
 
@@ -58,7 +60,8 @@ static bool resize_block(key_store *s, idx block, idx slots)
     char *room = malloc((size_t)(slots * s->slot_bytes + 64));
     if (!room) return false;
     ask_for_huge_pages(room, (size_t)(slots * s->slot_bytes));
-    if (s->blocks[block]) memcpy(first_line(room), first_line(s->blocks[block]), (size_t)(s->count * s->slot_bytes));
+    if (s->blocks[block])
+        memcpy(first_slot(s, room), first_slot(s, s->blocks[block]), (size_t)(s->count * s->slot_bytes));
     free(s->blocks[block]);
     s->blocks[block] = room, s->block_count = block + 1, s->capacity = (block << s->block_bits) + slots;
     return true;

@@ -40,20 +40,23 @@ typedef struct {
 } slot;
 
 typedef struct {
-    idx count, slot_bytes;
+    idx count, slot_bytes, lead; /* the bytes of a cache line before a block's first slot */
     bool has_text;
-    char **blocks; /* as allocated; the slots start at the first whole cache line */
+    char **blocks; /* as allocated */
     idx block_count, capacity;
     int block_bits, table_bits;
     uint64_t *table; /* a key's tag, which is the top of its hash, and then its place + 1; or 0 */
     arena table_room;
 } key_store;
 
-INLINE char *first_line(char *block) { return block + (-(uintptr_t)block & 63); }
+INLINE char *first_slot(const key_store *s, char *block)
+{
+    return block + (((uintptr_t)s->lead - (uintptr_t)block) & 63);
+}
 
 INLINE slot *slot_at(const key_store *s, idx place)
 {
-    return (slot *)(first_line(s->blocks[place >> s->block_bits]) +
+    return (slot *)(first_slot(s, s->blocks[place >> s->block_bits]) +
                     (place & (((idx)1 << s->block_bits) - 1)) * s->slot_bytes);
 }
 

@@ -49,29 +49,9 @@ const estimand *report_estimand(report *r, idx t)
     return &r->target;
 }
 
-typedef struct {
-    idx size;
-    double *mean, *cov, *var;
-} result_row;
-
 static result_row result_at(const report *r, idx at)
 {
-    const ka_results *out = &r->job->out;
-    idx q = r->target.size, row = r->source->result_row + at;
-    return (result_row){q, out->mean + row * q, out->cov ? out->cov + row * q * q : NULL,
-                        out->var ? out->var + row * q : NULL};
-}
-
-/* Make entry j independent of the others. Its covariance with an unknown one is not defined. */
-static void set_apart(result_row out, idx j, double mean, double variance)
-{
-    out.mean[j] = mean;
-    if (out.var) out.var[j] = variance;
-    if (out.cov)
-        EACH (k, out.size) {
-            bool unknown = isinf(variance) || isinf(out.cov[k * out.size + k]);
-            out.cov[j * out.size + k] = out.cov[k * out.size + j] = k == j ? variance : unknown ? NAN : 0;
-        }
+    return result_row_of(&r->job->out, r->target.size, r->source->result_row + at);
 }
 
 /* Where the cells' noise is independent of all else, what is known of it follows from the signal, which is in `out`. */

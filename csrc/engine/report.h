@@ -19,6 +19,29 @@ typedef struct {
     mat cov, state_cov, spread;
 } report;
 
+typedef struct {
+    idx size;
+    double *mean, *cov, *var;
+} result_row;
+
+INLINE result_row result_row_of(const ka_results *out, idx q, idx row)
+{
+    return (result_row){q, out->mean + row * q, out->cov ? out->cov + row * q * q : NULL,
+                        out->var ? out->var + row * q : NULL};
+}
+
+/* Make entry j independent of the others. Its covariance with an unknown one is not defined. */
+INLINE void set_apart(result_row out, idx j, double mean, double variance)
+{
+    out.mean[j] = mean;
+    if (out.var) out.var[j] = variance;
+    if (out.cov)
+        EACH (k, out.size) {
+            bool unknown = isinf(variance) || isinf(out.cov[k * out.size + k]);
+            out.cov[j * out.size + k] = out.cov[k * out.size + j] = k == j ? variance : unknown ? NAN : 0;
+        }
+}
+
 idx target_size(const ka_job *job);
 bool needs_noise_sources(const ka_job *job);
 void report_open(report *r, arena *a, const ka_job *job, const series *source);

@@ -397,7 +397,8 @@ INLINE void read_tile(ka_stream *s, int copy, idx tile, ka_reading reading, idx 
     write_lanes(s, tile, size, stride, out, result);
 }
 
-INLINE idx read_tiles(ka_stream *s, int copy, idx tile, idx end, ka_reading reading, idx stride, double *out, idx n, idx p)
+INLINE idx read_tiles(ka_stream *s, int copy, idx tile, idx end, ka_reading reading, idx stride, double *out, idx n,
+                      idx p)
 {
     const bool *is_lean = s->lean.is_lean[copy];
     if (reading == KA_READ_MEAN && IS_CONSTANT(n)) /* as often as there are rows */

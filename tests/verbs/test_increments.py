@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 
 import kalmanac as ka
 from kalmanac.components import arima, cycle, level, noise, regression, seasonal, trend
@@ -65,15 +66,36 @@ def textbook(rng, steps):
     return family.model()
 
 
+def side_by_side(rng):
+    """Two or three outputs, with seasons of their own or one that they share, and correlated noise."""
+    p, is_shared = int(rng.integers(2, 4)), rng.random() < 0.4
+    own = [(level(0.3) + seasonal(int(rng.choice([7, 12])), var=rng.choice([0, 0.1]))).model() for _ in range(p)]
+    names, root = ("transition", "observation", "process_cov"), rng.standard_normal((p, p))
+    A, C, Q = (block_diag(*(getattr(model, name) for model in own)) for name in names)
+    if is_shared:
+        A, C, Q = HOURLY.transition, HOURLY.observation * rng.uniform(1, 2, (p, 1)), HOURLY.process_cov
+    return ka.Model(transition=A, observation=C, process_cov=Q, obs_cov=root @ root.T + 0.1 * np.eye(p))
+
+
 def random_problem(seed):
     rng = np.random.default_rng(seed)
     steps = int(rng.choice([60, 150, 600]))
     model = textbook(rng, steps) if seed % 3 else stable(rng, 16, int(rng.integers(1, 5)))
+    model = side_by_side(rng) if seed % 9 in (4, 8) else model
     y = ka.simulate(model if model.prior == "stationary" else model.replace(prior=ka.Gaussian(0, 1)), steps, rng=rng)[1]
     y = y * 10.0 ** rng.choice([0, 0, 0, 3])
     for _ in range(rng.choice([0, 1, 3])):
         y[rng.choice([0, 3, steps // 2, steps - 1, rng.integers(steps)]), rng.integers(y.shape[1])] = np.nan
     return model, y
+
+
+def largest_error(found, truth, unit):
+    """What is unknown must be so in both."""
+    known = np.isfinite(truth)
+    if not np.array_equal(np.where(known, 0, found), np.where(known, 0, truth), equal_nan=True):
+        return np.inf
+    with np.errstate(invalid="ignore"):
+        return np.nan_to_num(np.where(known, np.abs(found - truth) / unit, 0), nan=np.inf).max()
 
 
 def errors_of(seed):
@@ -82,7 +104,10 @@ def errors_of(seed):
     calls = {"loglike": partial(ka.loglike, model, y), "impute": partial(ka.impute, model, y)}
     for of in ("state", "signal"):
         calls |= {f"smooth {of} {cov}": partial(ka.smooth, model, y, of=of, cov=cov) for cov in ("full", "diag", None)}
+        calls |= {f"filter {of} {cov}": partial(ka.filter, model, y, of=of, cov=cov) for cov in ("full", "diag", None)}
+    calls["innovations"] = partial(ka.innovations, model, y)
     for of in ("state", "observation"):
+        calls[f"predict {of}"] = partial(ka.predict, model, y, of=of)
         calls[f"forecast {of}"] = partial(ka.forecast, model, y[:-AHEAD], AHEAD, of=of)
     errors = {}
     for name, call in calls.items():
@@ -93,17 +118,25 @@ def errors_of(seed):
         if name == "loglike":
             errors[name] = abs(found - truth) / (abs(truth) + len(y))
             continue
+        if (hidden := np.isinf(truth.var) & np.isfinite(found.mean)).any():
+            # A harmonic that the rows determine but for the rounding of its cosine: a vague prior shows that they do.
+            flat = model._layout.constant("prior_flat")
+            vague = ka.Gaussian(0, model._layout.constant("prior_cov") + np.diag(1e14 * flat))
+            limit = call.func(model.replace(prior=vague), y, precision="careful").var[hidden]
+            assert name.endswith("None") or np.allclose(found.var[hidden], limit, 1e-5, 0)
+            continue
         # What exact cells determine has no scale of its own.
         may_be_exact = model._layout.exact or model.cross_cov is not None
         std = np.sqrt(truth.var + 1e-5 * may_be_exact * max(model.process_cov.max(), model.obs_cov.max()) + 1e-20)
-        errors[name] = (
-            np.abs(found.mean - truth.mean)
-            / (std * np.sqrt(1 + abs(truth.loglike) / len(y)) + 1e-7 * np.nanmax(np.abs(y)))
-        ).max()
+        slack = std * np.sqrt(1 + abs(truth.loglike) / len(y)) + 1e-7 * np.nanmax(np.abs(y))
+        parts = [(found.mean, truth.mean, slack), (found.loglike, truth.loglike, abs(truth.loglike) + len(y))]
         if found.cov is not None:
-            errors[name] = max(errors[name], np.abs((found.cov - truth.cov) / std[..., None] / std[:, None]).max())
+            parts.append((found.cov, truth.cov, std[..., None] * std[:, None]))
         elif not name.endswith("None"):
-            errors[name] = max(errors[name], np.abs((found.var - truth.var) / std**2).max())
+            parts.append((found.var, truth.var, std**2))
+        if name == "innovations":
+            parts.append((found.standardized, truth.standardized, slack / np.where(np.isinf(std), 1, std)))
+        errors[name] = max(largest_error(*part) for part in parts)
     return errors
 
 
@@ -173,6 +206,18 @@ def test_the_gradient_is_the_slope_of_the_likelihood(family):
     rises = [search.loglikes(point + step, problem) - search.loglikes(point - step, problem) for step in steps]
     assert is_ours
     assert_close(slopes[0], np.ravel(rises) / 2e-5, 1e-6)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_score_is_that_of_the_careful_path(seed):
+    rng = np.random.default_rng(seed)
+    model = [HOURLY, side_by_side(rng), stable(rng, 16, 2)][seed % 3]
+    y = rng.standard_normal((90, model.n_outputs))
+    y[[3, 60][: seed // 2], 0] = np.nan
+    (found, is_ours), truth = by_increments(ka.score, model, y), ka.score(model, y, precision="careful")
+    assert is_ours
+    for name in truth:
+        np.testing.assert_allclose(found[name], truth[name], rtol=1e-7, atol=1e-7 * np.abs(truth[name]).max() + 1e-9)
 
 
 def test_a_fits_components_take_them():

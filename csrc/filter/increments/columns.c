@@ -2,15 +2,6 @@
 
 /* Of a column's length, what the others must leave. */
 #define LEAST_SHARE 1e-6
-enum { STEPS_BETWEEN_FLUSHES = 32 };
-
-/* An impulse dies away, and subnormal numbers are slow. */
-static void flush_tiny(idx count, idx n, mat x)
-{
-    EACH (i, count)
-        EACH_VECTOR (j, n)
-            store(&AT(x, i, j), pick(magnitude(load(&AT(x, i, j))) < splat(1e-200), splat(0), load(&AT(x, i, j))));
-}
 
 static bool read_cells(columns *c, double *known)
 {
@@ -37,6 +28,7 @@ static bool read_cells(columns *c, double *known)
     for (idx i = p; dummy > c->unknowns && i < c->rows * p; i++) cells[i] = isnan(cells[i]) ? cells[i - p] : cells[i];
     for (idx i = (c->rows - 1) * p - 1; dummy > c->unknowns && i >= 0; i--)
         cells[i] = isnan(cells[i]) ? cells[i + p] : cells[i];
+    EACH (i, dummy > c->unknowns ? c->rows * p : 0) cells[i] = isnan(cells[i]) ? 0 : cells[i];
     return true;
 }
 
@@ -47,7 +39,8 @@ bool columns_open(columns *c, arena *a, gains *g, const series *s, idx rows, idx
     *c = (columns){s, g, rows, 1, 1 + impulses, lasts, lasts + impulses};
     c->starts = arena_take(a, c->count, sizeof(idx));
     c->all = take_guarded(a, c->count, padded(n) + padded(m->regressor_count) + 2 * padded(rows * p));
-    c->means = take_guarded(a, c->count, n + p), c->joints = take_guarded(a, c->count + 1, n + p);
+    idx width = n + most(p, g->opening->surplus);
+    c->means = take_guarded(a, c->count, width), c->joints = take_guarded(a, c->count + 1, width);
     double *known = take_doubles(a, s->model->outputs);
     if (a->failed) return false;
     c->total = (deviance){g->opening->deviance + LOG_2PI * (double)(rows * p - gaps), 1};
@@ -81,8 +74,10 @@ void columns_begin(columns *c)
 {
     const opening *o = c->gains->opening;
     add_prior_mean(c, c->means.at);
-    for (idx i = 0; i < c->count && c->starts[i] < o->model->d; i++)
-        opening_forward(o, row(c->means, i), column_at(c, i).cells, forcing_of(c, i, NOTHING), NOTHING);
+    for (idx i = 0; i < c->count && c->starts[i] < o->steps; i++) {
+        column own = column_at(c, i);
+        opening_forward(o, row(c->means, i), own.cells, forcing_of(c, i, NOTHING), own.white, NOTHING);
+    }
 }
 
 void columns_step(columns *c, idx t)
@@ -111,8 +106,13 @@ static bool orthonormalise(columns *c, idx first, idx end, bool are_unknowns, do
     for (idx i = first; i < end; i++) { /* of the terms that made its errors */
         column own = column_at(c, i);
         sizes[i] = dot(length, own.white, own.white);
-        double squares = m->p == 1 ? dot(length, own.cells, own.cells) : 0;
-        sizes[i] = sqrt(larger(sizes[i], squares / (roots.at[m->n] * roots.at[m->n])));
+        double squares = 0;
+        EACH (j, m->p) {
+            double own_squares = 0;
+            EACH (t, c->rows) own_squares += own.cells[t * m->p + j] * own.cells[t * m->p + j];
+            squares += own_squares / (AT(roots, j, m->n + j) * AT(roots, j, m->n + j));
+        }
+        sizes[i] = sqrt(larger(sizes[i], squares));
     }
     for (idx i = first; i < end; i++) {
         column own = column_at(c, i);
@@ -140,23 +140,19 @@ bool columns_finish(columns *c)
     return sound && isfinite(c->total.sum) && all_below(m->n, column_at(c, 0).state, 1e300, false);
 }
 
-/* u = F⁻¹ e - K' r, and r = A' r + C' u */
+/* r = A' r + C' u */
 static void pass_backward(const columns *c, column own, mat adjoints, double *first)
 {
     const opening *o = c->gains->opening;
-    idx n = o->model->n, p = o->model->p, d = o->model->d;
+    idx n = o->model->n, p = o->model->p;
     clear_rows(1, n + p, from(adjoints, c->rows - 1, 0));
-    for (idx t = c->rows - 1; t >= d; t--) {
-        mat roots = roots_at(c->gains, t);
+    for (idx t = c->rows - 1; t >= o->steps; t--) {
         double *rho = row(adjoints, t);
-        for (idx j = p - 1; j >= 0; j--) {
-            double later = dot(n, row(roots, j), rho) + dot(p - j - 1, &AT(roots, j, n + j + 1), rho + n + j + 1);
-            rho[n + j] = (own.white[t * p + j] - later) / AT(roots, j, n + j);
-        }
+        take_cells_back(n, p, roots_at(c->gains, t), rho, own.white + t * p);
         if (t % STEPS_BETWEEN_FLUSHES == 0) flush_tiny(1, n + p, one_row(rho));
-        striped_apply(&o->model->map_t, 1, one_row(t > d ? row(adjoints, t - 1) : first), one_row(rho));
+        striped_apply(&o->model->map_t, 1, one_row(t > o->steps ? row(adjoints, t - 1) : first), one_row(rho));
     }
-    opening_backward(o, first, adjoints);
+    opening_backward(o, first, own.white, adjoints);
 }
 
 /* x[t+1] = A x[t] + w[t] (Koopman). Unit roots would let its rounding grow, so the gains hold it to the cells. */
@@ -166,13 +162,14 @@ double smooth_column(const columns *c, idx i, mat adjoints, mat states, double *
     const invariant_model *m = o->model;
     column own = column_at(c, i);
     forcing f = forcing_of(c, i, adjoints);
-    double *x = row(states, m->d), *errors = c->joints.at, squares = 0;
+    double *x = row(states, o->steps), *errors = c->joints.at;
     pass_backward(c, own, adjoints, first);
     EACH (k, m->regressor_count) first[m->regressors[k]] = 0;
     apply_prior_cov(m, x, first);
     if (i == 0) add_prior_mean(c, x);
-    opening_forward(o, x, own.cells, f, states);
-    for (idx t = m->d; t < c->rows; t++) {
+    opening_forward(o, x, own.cells, f, errors, states);
+    double squares = dot(o->surplus, errors, errors);
+    for (idx t = o->steps; t < c->rows; t++) {
         double *joint = row(states, t + 1);
         striped_apply(&m->map, 1, one_row(joint), from(states, t, 0));
         add_forcing(o, f, t, joint);

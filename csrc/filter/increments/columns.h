@@ -13,11 +13,21 @@
 #include "base/density.h"
 #include "filter/increments/gains.h"
 
+enum { STEPS_BETWEEN_FLUSHES = 32 };
+
+/* An impulse dies away, and subnormal numbers are slow. */
+INLINE void flush_tiny(idx count, idx n, mat x)
+{
+    EACH (i, count)
+        EACH_VECTOR (j, n)
+            store(&AT(x, i, j), pick(magnitude(load(&AT(x, i, j))) < splat(1e-200), splat(0), load(&AT(x, i, j))));
+}
+
 typedef struct {
     double *state;        /* (n) predicted after the last row */
     double *coefficients; /* of the regressors */
     double *cells;        /* (rows, p) without the offsets and the regressors */
-    double *white;        /* (rows, p) their standardised errors */
+    double *white;        /* (rows, p) their standardised errors, where the opening has only its surplus cells' */
 } column;
 
 typedef struct {

@@ -6,41 +6,52 @@
 #define LEAST_DETERMINANT 1e-6
 enum { STEPS_BETWEEN_LOOKS = 16 };
 
-/* Of the true recursion or of its twin. */
-static bool find_roots(const gains *g, mat roots, double scale)
+static bool find_roots(const gains *g, idx twin)
 {
     const invariant_model *m = g->opening->model;
     idx n = m->n, p = m->p;
+    mat roots = from(g->roots, twin * p, 0);
     double *spread = row(g->moved, 0);
     EACH (j, p) {
-        double *own = row(roots, j);
-        scale_row(n, spread, scale * scale, row(m->readout, m->outputs[j]));
-        apply_opening_cov(g->opening, spread);
-        striped_apply(&m->map, 1, one_row(own), one_row(spread));
-        add_scaled(n + p, own, scale * scale, row(m->joint_noise, n + j));
-        EACH (k, j) add_scaled(n + p, own, -AT(roots, k, n + j), row(roots, k)), own[n + k] = 0;
-        if (!(own[n + j] > 1e-100 && own[n + j] < 1e100)) return false;
-        scale_row(n + p, own, 1 / sqrt(own[n + j]), own);
+        copy_exactly(n, spread, row(m->readout, m->outputs[j]));
+        apply_opening_cov(g->opening, spread, twin);
+        striped_apply(&m->map, 1, from(roots, j, 0), one_row(spread));
+        add_scaled(n + p, row(roots, j), scale_of(twin) * scale_of(twin), row(m->joint_noise, n + j));
+        if (!finish_root(n, p, roots, j)) return false;
     }
     return true;
 }
 
-/* After a flat opening, the increment is what a first row adds to the mean at step d + 1, for a standardised error
- * of 1. */
-static bool find_increments(const gains *g, mat roots, mat increments, double scale)
+/* After a flat opening, the increments are what the cells of a first row add to the mean at step τ + 1, once their
+ * standardised errors are orthonormal. */
+static bool find_increments(const gains *g, arena *a, idx twin)
 {
-    const invariant_model *m = g->opening->model;
-    idx n = m->n;
-    copy_rows(m->p, n + m->p, increments, roots);
+    const opening *o = g->opening;
+    const invariant_model *m = o->model;
+    idx n = m->n, p = m->p, s = o->surplus;
+    mat roots = from(g->roots, twin * p, 0), increments = from(g->increments, twin * p, 0);
+    copy_rows(p, n + p, increments, roots);
     if (!m->d) return true;
-    double *x = row(g->moved, 0), *cells = row(g->moved, 1);
-    clear_rows(2, n + 1, g->moved);
-    cells[0] = scale;
-    opening_forward(g->opening, x, cells, (forcing){0}, NOTHING);
-    striped_apply(&m->map, 1, one_row(cells), one_row(x));
-    if (!(fabs(cells[n]) > LEAST_DETERMINANT)) return false;
-    add_scaled(n, increments.at, -roots.at[n] / cells[n], cells);
-    return true;
+    mat white = take_matrix(a, p, s + p);
+    double *cells = take_doubles(a, (o->steps + 1) * p), *x = row(g->moved, 0);
+    EACH (j, a->failed ? 0 : p) {
+        double *own = row(white, j), *increment = row(increments, j);
+        clear_rows(1, n + p, g->moved);
+        cells[j] = scale_of(twin);
+        opening_forward(o, x, cells, (forcing){0}, own, NOTHING);
+        cells[j] = 0;
+        scale_row(s, own, 1 / scale_of(twin), own);
+        striped_apply(&m->map, 1, one_row(increment), one_row(x));
+        take_cells(n, p, roots, increment, cells, own + s);
+        EACH (k, j) {
+            double share = -dot(s + p, own, row(white, k));
+            add_scaled(s + p, own, share, row(white, k)), add_scaled(n, increment, share, row(increments, k));
+        }
+        double length = sqrt(dot(s + p, own, own));
+        if (!(length * AT(g->roots, j, n + j) > LEAST_DETERMINANT)) return false;
+        scale_row(s + p, own, 1 / length, own), scale_row(n, increment, 1 / length, increment);
+    }
+    return !a->failed;
 }
 
 static void add_drift(gains *g)
@@ -53,17 +64,13 @@ bool gains_open(gains *g, arena *a, const opening *o, idx steps)
 {
     const invariant_model *m = o->model;
     idx p = m->p, both = m->n + p;
-    *g = (gains){o, m->d, take_guarded(a, 2 * p, both), take_guarded(a, 2 * p, both), take_guarded(a, 2 * p, both)};
+    *g = (gains){o, o->steps, take_guarded(a, 2 * p, both), take_guarded(a, 2 * p, both), take_guarded(a, 2 * p, both)};
     g->peaks = take_doubles(a, padded(both));
     if (steps)
-        g->table = (mat){arena_take_unzeroed(a, (steps - m->d) * p * padded(both), sizeof(double)), padded(both)};
+        g->table = (mat){arena_take_unzeroed(a, (steps - o->steps) * p * padded(both), sizeof(double)), padded(both)};
     if (a->failed) return false;
-    EACH (twin, 2) {
-        mat roots = from(g->roots, twin * p, 0);
-        double scale = twin ? TWIN_SCALE : 1;
-        if (!find_roots(g, roots, scale) || !find_increments(g, roots, from(g->increments, twin * p, 0), scale))
-            return false;
-    }
+    EACH (twin, 2)
+        if (!find_roots(g, twin) || !find_increments(g, a, twin)) return false;
     add_drift(g);
     return true;
 }
@@ -98,8 +105,9 @@ void gains_advance(gains *g)
 {
     const invariant_model *m = g->opening->model;
     idx n = m->n, p = m->p;
-    if (g->settled || (g->settled = (g->step - m->d) % STEPS_BETWEEN_LOOKS == 0 && have_vanished(g))) return;
-    if (g->table.at) copy_rows(p, n + p, from(g->table, (g->step - m->d) * p, 0), g->roots);
+    if (g->settled || (g->settled = (g->step - g->opening->steps) % STEPS_BETWEEN_LOOKS == 0 && have_vanished(g)))
+        return;
+    if (g->table.at) copy_rows(p, n + p, from(g->table, (g->step - g->opening->steps) * p, 0), g->roots);
     mat moved = g->moved;
     striped_apply(&m->map, 2 * p, moved, g->increments);
     EACH (j, p)

@@ -10,9 +10,6 @@
 
 #include "filter/increments/opening.h"
 
-/* The twin's deviations over the true ones. Any number with no short binary form would do. */
-#define TWIN_SCALE 1.3247179572447460
-
 typedef struct {
     const opening *opening;
     idx step; /* that `roots` are for */
@@ -21,10 +18,10 @@ typedef struct {
     bool settled; /* the increments are rounding */
     double drift; /* the relative differences of the cells' deviations, summed over the steps */
     double *peaks;
-    mat table; /* optional: (steps - d, p, m) the true roots so far */
+    mat table; /* optional: (steps - τ, p, m) the true roots so far */
 } gains;
 
-/* At step d. With `steps` to keep in the table, or 0. False if the cells have no variance to speak of. */
+/* At step τ. With `steps` to keep in the table, or 0. False if the cells have no variance to speak of. */
 bool gains_open(gains *g, arena *a, const opening *o, idx steps);
 /* On to the next step. If a cell's variance vanishes, the drift is NaN. */
 void gains_advance(gains *g);
@@ -33,13 +30,7 @@ void gains_advance(gains *g);
 INLINE mat roots_at(const gains *g, idx t)
 {
     const invariant_model *m = g->opening->model;
-    return t >= g->step ? g->roots : from(g->table, (t - m->d) * m->p, 0);
-}
-
-/* Move a joint mean (m) by each cell's standardised error in turn, and keep those in `white` (p). */
-INLINE void take_cells(idx n, idx p, mat roots, double *joint, const double *cells, double *white)
-{
-    EACH (j, p) add_scaled(n + p, joint, white[j] = (cells[j] - joint[n + j]) / AT(roots, j, n + j), row(roots, j));
+    return t >= g->step ? g->roots : from(g->table, (t - g->opening->steps) * m->p, 0);
 }
 
 #endif

@@ -112,7 +112,7 @@ ka_reason invariant_open(invariant_model *m, arena *a, const series *s, const bo
         else if (m->is_flat[k]) m->flats[m->d++] = k;
         EACH (j, varies[k] ? all : 0) AT(m->readout, j, k) = 0;
     }
-    if (4 * m->p > n || (m->d && m->p > 1)) return KA_MANY_OUTPUTS;
+    if (4 * m->p > n) return KA_MANY_OUTPUTS;
     idx both = n + m->p;
     mat map = take_matrix(a, padded(both), n);
     m->joint_noise = take_square(a, both);

@@ -39,7 +39,7 @@ typedef struct {
     const double *table; /* (steps, gains_size), or NULL if each lane has its own gains */
     lane lanes[LANES];
     bool has_begun;
-    idx longest; /* that lane. The others read its steps once their own have ended. */
+    idx longest;  /* that lane. The others read its steps once their own have ended. */
     idx shortest; /* no busy lane's steps or rows end before this step */
 
     vec *moments; /* predicted at the start, and filtered from then on; with a table, only predicted means */

@@ -63,7 +63,7 @@ bool score_by_increments(increments *x)
     if (m->p < job->model.outputs) return false;
     products steps = open_products(&x->of_series, choose(x, KA_WANTS_ROW, both), choose(x, KA_WANTS_COLUMN, n));
     products prior = open_products(&x->of_series, choose(x, KA_WANTS_PRIOR, n), (choice){0});
-    double *offsets = take_doubles(&x->of_series, padded(both));
+    double *offsets = take_doubles(&x->of_series, padded(both)), *of_mean = take_doubles(&x->of_series, n);
     EACH (i, c->count) {
         if (!(increments_smooth(x, i) <= MOST_ERROR)) return false;
         bool is_first = is_first_impulse(c, i), is_last = i >= c->lasts;
@@ -73,6 +73,7 @@ bool score_by_increments(increments *x)
             if (prior.rows.count && (is_first || is_last)) add_product(&prior, is_first ? 1 : -1, rho, NULL);
             if (i == 0) add_scaled(both, offsets, 1, rho);
         }
+        if (i == 0) copy_exactly(n, of_mean, x->first);
         if (!is_first) add_product(&prior, is_last ? -1 : 1, x->first, NULL);
     }
     sum_held(&steps), sum_held(&prior);
@@ -84,6 +85,7 @@ bool score_by_increments(increments *x)
         EACH (j, steps.states.count) own[both + steps.states.places[j]] = AT(steps.total, i, steps.rows.count + j);
         own[width - 1] = offsets[steps.rows.places[i]];
     }
+    copy_exactly(n, of_prior, of_mean);
     EACH (i, prior.rows.count)
         EACH (j, prior.rows.count)
             of_prior[(1 + prior.rows.places[i]) * n + prior.rows.places[j]] = AT(prior.total, i, j) / 2;

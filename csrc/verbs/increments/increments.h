@@ -5,6 +5,7 @@
 #define KA_INCREMENTS_H
 
 #include "engine/focus.h"
+#include "engine/report.h"
 #include "filter/increments/columns.h"
 
 /* The largest relative error that the watch may estimate. */
@@ -39,20 +40,10 @@ void increments_close(increments *x);
 
 /* Count some multiplications. False if the job is to stop. */
 bool increments_tick(increments *x, double effort);
+/* Move the gains to step t, and count a step of so many columns. False if digits are at risk. */
+bool increments_advance(increments *x, idx t, idx count);
 /* Into `adjoints`, `states` and `first`. Returns its error, as a share of the states' deviations, or infinity. */
 double increments_smooth(increments *x, idx i);
-
-/* The job's means and covariances. A prediction follows the filter, from its step d on. */
-typedef struct {
-    idx q, size; /* the target's entries, and those of its covariance or variances */
-    double *cov,
-        *twin_var;  /* (size) of the predicted target, with no gaps or regressors; (q) what the twin's has fallen by */
-    double *start;  /* (q) the variances at step d */
-    double *target; /* (q) room */
-} prediction;
-bool prediction_open(prediction *f, increments *x);
-void prediction_step(prediction *f, const increments *x);
-bool report_by_increments(increments *x, prediction *f);
 
 bool score_by_increments(increments *x);
 

@@ -1,7 +1,7 @@
 /* Whether a series suits the increments, and its forward pass. */
 #include "base/interruption.h"
 #include "engine/posterior.h"
-#include "verbs/increments/increments.h"
+#include "verbs/increments/prediction.h"
 
 /* Below so many states the covariance form is as fast. */
 enum { FEWEST_STATES = 12, MOST_DOUBLES = 1 << 27 };
@@ -9,13 +9,20 @@ enum { FEWEST_STATES = 12, MOST_DOUBLES = 1 << 27 };
 /* A smoothed deviation is taken to be this share of a predicted one. */
 #define SMOOTHED_SHARE 1e-2
 
+static bool is_running(const ka_job *job)
+{
+    return (job->verb == KA_FILTER || job->verb == KA_PREDICT) && job->first == 0 && job->out.mean;
+}
+
 ka_reason increments_suit(const ka_job *job, const ka_extras *extras)
 {
     const ka_model *m = &job->model;
     const ka_results *out = &job->out;
-    bool has_verb = job->verb == KA_LOGLIKE || job->verb == KA_SMOOTH || (job->verb == KA_PREDICT && job->first > 0) ||
+    bool has_verb = job->verb == KA_LOGLIKE || job->verb == KA_SMOOTH || job->verb == KA_PREDICT ||
+                    (job->verb == KA_FILTER && job->target != KA_OBSERVATION) ||
                     (job->verb == KA_SCORE && extras->wanted);
-    bool has_more = out->step_loglike || out->white || out->lag_one || job->start || job->later || job->data.first;
+    bool has_more = out->step_loglike || (out->white && !is_running(job)) || out->lag_one || job->start || job->later ||
+                    job->data.first;
     if (job->precision == KA_CAREFUL || extras->by_rts) return KA_ASKED;
     if (m->states < FEWEST_STATES) return KA_FEW_STATES;
     if (!has_verb || has_more || job->target > KA_OBSERVATION) return KA_OTHER_RESULTS;
@@ -37,6 +44,13 @@ bool increments_tick(increments *x, double effort)
 static double effort_of_step(const invariant_model *m)
 {
     return 100 + (double)m->n * (double)(m->map.dense.at ? m->n : 8 * (1 + m->map.stripe_count));
+}
+
+bool increments_advance(increments *x, idx t, idx count)
+{
+    if (t > x->opening.steps) gains_advance(&x->gains);
+    return x->gains.drift * x->model.roughness <= MOST_ERROR &&
+           increments_tick(x, (double)(2 * x->model.p + count) * effort_of_step(&x->model));
 }
 
 static bool has_one_model(const ka_model *m)
@@ -87,6 +101,25 @@ double increments_smooth(increments *x, idx i)
     return error / (SMOOTHED_SHARE * sqrt(cells) * (1 + typical + 1e-5 * c->largest_cell / finest));
 }
 
+static ka_reason take_columns(increments *x, idx rows, idx gaps)
+{
+    const ka_job *job = x->job;
+    prediction f = {0};
+    if (!columns_open(&x->columns, &x->of_series, &x->gains, &x->source, rows, gaps,
+                      wants_covariances(job) || job->verb == KA_SCORE) ||
+        (job->out.mean && !prediction_open(&f, x)))
+        return KA_DIGITS_AT_RISK;
+    columns_begin(&x->columns);
+    for (idx t = x->opening.steps; t < rows; t++) {
+        if (!increments_advance(x, t, x->columns.count)) return KA_DIGITS_AT_RISK;
+        prediction_step(&f, x);
+        columns_step(&x->columns, t);
+    }
+    if (!columns_finish(&x->columns)) return KA_UNDETERMINED;
+    bool is_done = job->out.mean ? report_by_increments(x, &f) : job->verb != KA_SCORE || score_by_increments(x);
+    return is_done ? KA_NO_REASON : KA_DIGITS_AT_RISK;
+}
+
 static ka_reason run_series(increments *x)
 {
     const ka_job *job = x->job;
@@ -98,7 +131,8 @@ static ka_reason run_series(increments *x)
         EACH (j, all)
             if (!isnan(datum(s, t, j))) seen[j] = true, rows = t + 1, cells++;
     if (!rows) return KA_UNDETERMINED;
-    if (job->verb == KA_PREDICT && rows > job->first) return KA_OTHER_RESULTS;
+    if (!is_running(job) && job->verb != KA_SMOOTH && job->out.mean && (job->verb == KA_FILTER || rows > job->first))
+        return KA_OTHER_RESULTS;
     idx p = 0;
     EACH (j, all) p += seen[j];
     idx gaps = rows * p - cells;
@@ -107,30 +141,18 @@ static ka_reason run_series(increments *x)
     if (reason) return reason;
     idx unknowns = gaps + m->regressor_count;
     if (unknowns > most_unknowns(job)) return KA_MANY_GAPS;
-    if (rows * p <= m->d + unknowns) return KA_UNDETERMINED;
+    if (rows * p <= m->d + unknowns || rows <= x->opening.steps) return KA_UNDETERMINED;
     if (job->target == KA_OBSERVATION && job->verb == KA_SMOOTH && p < all) return KA_OTHER_RESULTS;
     bool smooths = job->verb == KA_SCORE || (job->verb == KA_SMOOTH && job->target != KA_OBSERVATION);
     if (rows > MOST_DOUBLES / (2 * p * (1 + 2 * p + unknowns) + smooths * (2 + p) * (m->n + p))) return KA_TOO_LONG;
 
-    prediction f = {0};
     if (!gains_open(&x->gains, &x->of_series, &x->opening, smooths ? rows : 0)) return KA_DIGITS_AT_RISK;
-    if (!columns_open(&x->columns, &x->of_series, &x->gains, s, rows, gaps,
-                      wants_covariances(job) || job->verb == KA_SCORE) ||
-        (job->out.mean && !prediction_open(&f, x)))
-        return KA_DIGITS_AT_RISK;
-    columns_begin(&x->columns);
-    const double effort = (double)(2 * p + x->columns.count) * effort_of_step(m);
-    for (idx t = m->d; t < rows; t++) {
-        if (t > m->d) gains_advance(&x->gains);
-        if (!(x->gains.drift * m->roughness <= MOST_ERROR) || !increments_tick(x, effort)) return KA_DIGITS_AT_RISK;
-        if (wants_covariances(job)) prediction_step(&f, x);
-        columns_step(&x->columns, t);
-    }
-    if (!columns_finish(&x->columns)) return KA_UNDETERMINED;
-    if (job->out.mean ? !report_by_increments(x, &f) : job->verb == KA_SCORE && !score_by_increments(x))
-        return KA_DIGITS_AT_RISK;
-    if (job->out.loglike) job->out.loglike[s->index] = 0 - deviance_value(x->columns.total) / 2;
-    return KA_NO_REASON;
+    prediction f;
+    reason = !is_running(job)         ? take_columns(x, rows, gaps)
+             : prediction_open(&f, x) ? filter_by_increments(x, &f)
+                                      : KA_DIGITS_AT_RISK;
+    if (!reason && job->out.loglike) job->out.loglike[s->index] = 0 - deviance_value(x->columns.total) / 2;
+    return reason;
 }
 
 ka_reason increments_run(increments *x, idx index)

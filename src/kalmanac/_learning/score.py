@@ -16,6 +16,8 @@ from .._verbs.kinds import AnyKind, serve, serves
 from .._verbs.options import Observe, Precision
 from .._verbs.problem import Problem
 
+WANTS_ALL = 7  # see KA_WANTS_ROW
+
 
 def sum_shapes(series: int, slots: int, n: int, p: int, k: int, detail: str) -> dict[str, tuple[int, ...]]:
     """The core's results; kalmanac.h describes them."""
@@ -71,7 +73,9 @@ def stack_gradients(problem: Problem, precision: str, threads: int | None) -> tu
     Panel's stack for each row is (1, rows, ...)."""
     lengths = problem.model._layout.lengths
     problem.model = with_anchored_prior(problem.model)
-    out = run_sums(problem, "full", precision, threads, per_step=bool(lengths))
+    is_plain = not lengths and problem.inputs is None
+    wanted = np.full(problem.n, WANTS_ALL, np.uint8) if is_plain else None
+    out = run_sums(problem, "full", precision, threads, per_step=bool(lengths), wanted=wanted)
     sums, data = out["sums"] if lengths else out["sums"].sum(1, keepdims=True), problem.data
     is_packed, gradients = problem.is_packed and bool(lengths), {}
     for name, part in split_gradient(sums[None] if is_packed else sums, out["prior"]).items():

@@ -26,7 +26,7 @@ REASONS = (
     "they do not give these results",
     "the model varies in time, other than by regressors",
     "the prior is neither flat nor stationary",
-    "there are too many outputs: one at most with flat states, and otherwise a quarter of the states",
+    "the outputs are more than a quarter of the states",
     "there are too many gaps and regressors",
     "the data leave a flat state, a regressor or a gap undetermined, or nearly so",
     "their workspace would pass 1 GB",
