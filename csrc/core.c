@@ -9,7 +9,7 @@
 #include "verbs/increments/increments.h"
 #include "verbs/verbs.h"
 
-static ka_status run_engine(const ka_job *job, bool by_rts, focus *own, ka_tally *tally, idx begin, idx end)
+static ka_status run_engine(const ka_job *job, const ka_extras *extras, focus *own, ka_tally *tally, idx begin, idx end)
 {
     static verb *const verbs[] = {
         [KA_LOGLIKE] = run_filter,
@@ -26,10 +26,11 @@ static ka_status run_engine(const ka_job *job, bool by_rts, focus *own, ka_tally
         [KA_JOIN] = run_join,
         [KA_SCORE] = run_scorer,
     };
+    static verb *const smoothers[] = {[KA_RTS] = run_rts, [KA_BALANCED] = run_balanced};
     engine e;
     if (engine_open(&e, job)) {
-        e.focus = own;
-        (by_rts ? run_rts : verbs[job->verb])(&e, begin, end);
+        e.focus = own, e.extras = extras;
+        (extras->smoother ? smoothers[extras->smoother] : verbs[job->verb])(&e, begin, end);
     }
     engine_close(&e);
     EACH (path, KA_PATHS) tally->steps[path] += e.tally.steps[path];
@@ -41,8 +42,7 @@ static ka_status run_engine(const ka_job *job, bool by_rts, focus *own, ka_tally
 /* The engine takes each run of series that the increments leave. */
 static ka_status run_with(const ka_job *whole, const ka_extras *extras, int64_t begin, int64_t end)
 {
-    static const ka_extras none;
-    extras = extras ? extras : &none;
+    extras = extras ? extras : no_extras();
     focus own, *focused = extras->packed || extras->single ? &own : NULL;
     if (focused) focus_open(&own, whole, extras);
     const ka_job *job = focused ? &own.job : whole;
@@ -63,7 +63,7 @@ static ka_status run_with(const ka_job *whole, const ka_extras *extras, int64_t 
         if (begin < turn) {
             ka_doubt earlier = status.doubt;
             if (focused) focus_close(&own), focus_open(&own, whole, extras);
-            status = run_engine(job, extras->by_rts, focused, tally, begin, turn);
+            status = run_engine(job, extras, focused, tally, begin, turn);
             if (earlier.kind) status.doubt = earlier;
         }
         begin = turn + 1;

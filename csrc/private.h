@@ -71,6 +71,12 @@ typedef struct {
 /* What is read of a state's part of the score: its row, its column of the transition, and its part of prior_cov. */
 enum { KA_WANTS_ROW = 1, KA_WANTS_COLUMN = 2, KA_WANTS_PRIOR = 4 };
 
+/* The recursion for a KA_SMOOTH with no lag_one and no later data. The balanced one has no careful path: a series that
+ * it gives up gets NaN for its log-likelihood. */
+typedef enum { KA_ANY_SMOOTHER, KA_RTS, KA_BALANCED } ka_smoother;
+
+typedef void ka_tasks(void *plan, int64_t begin, int64_t end);
+
 /* What a job may have beyond ka_job. They are for KA_LOGLIKE, KA_PREDICT, KA_FILTER and KA_SMOOTH without lag_one.
  * KA_SCORE and KA_SEGMENT may be packed too, but take their series in order. */
 typedef struct {
@@ -85,7 +91,10 @@ typedef struct {
     /* Optional: (n) for a KA_SCORE with no inputs, of which nothing else is read, and the two slots only as their sum.
      */
     const uint8_t *wanted;
-    bool by_rts;     /* KA_SMOOTH, with no lag_one and no later data, is to use that recursion */
+    ka_smoother smoother;
+    /* Optional, for a job of one series: have threads do the tasks up to `count`, and wait. It gets the job's context.
+     */
+    void (*share)(void *context, int64_t count, ka_tasks *tasks, void *plan);
     ka_tally *tally; /* optional, for any verb: it is added to */
 } ka_extras;
 

@@ -91,7 +91,7 @@ static bool wants_projection(const ka_job *job)
 bool engine_open(engine *e, const ka_job *job)
 {
     idx n = job->model.states;
-    *e = (engine){.job = job, .n = n};
+    *e = (engine){.job = job, .extras = no_extras(), .n = n};
     window_open(&e->window, &e->arena, &job->model, job->steps, wants_projection(job));
     fast_open(&e->fast, &e->arena, n, e->window.p, job);
     if (job->out.mean) report_open(&e->report, &e->arena, job, &e->window.source);

@@ -22,6 +22,7 @@ typedef struct {
 typedef struct {
     const ka_job *job;
     focus *focus; /* optional: the job is its */
+    const ka_extras *extras;
     arena arena;
     idx n;
     window window;
@@ -98,6 +99,7 @@ typedef struct {
     double *mean, *cov, *high, *low;
     deviance *total;
 } fast_state;
+INLINE idx stored_fast_size(idx n) { return 9 + 3 * n + n * n; }
 INLINE idx step_of_state(const double *state) { return (idx)state[0]; }
 INLINE bool is_fast_state(const double *state) { return state[3] == 0; }
 fast_state fast_state_in(double *state, idx n);

@@ -149,6 +149,8 @@ bool report_state(report *r, idx at, idx t, const double *mean, const double *co
         write_spread(r, out, n, readout, r->spread);
     } else if (cov && out.var) {
         EACH (i, n) out.var[i] = cov[i * n + i];
+    } else if (cov && cov != out.cov) {
+        copy_exactly(n * n, out.cov, cov);
     }
     if (cov && readout.at) {
         propagate_rounding(n, out.size, r->mean, NULL, readout, view(f).high);

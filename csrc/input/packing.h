@@ -11,6 +11,12 @@ typedef struct {
     idx result_row;   /* its first in the results */
 } place;
 
+INLINE const ka_extras *no_extras(void)
+{
+    static const ka_extras none;
+    return &none;
+}
+
 INLINE place place_of(const ka_job *job, const ka_extras *extras, idx index)
 {
     if (!extras->packed) return (place){job->steps, job->first, 0, index * (job->steps - job->first)};

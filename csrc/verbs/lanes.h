@@ -22,6 +22,8 @@ INLINE bool has_own_gains_in_lanes(const engine *e)
     return e->n <= MOST_STATES && e->window.p <= MOST_CELLS && LANES > 1 && !e->job->model.cross_cov.data;
 }
 
+/* Take the careful steps that a series has begun with. Returns whether it reaches the fast path soon enough. */
+bool take_opening(engine *e, idx end);
 /* Move a filter between the engine's fast path and a lane. */
 void exchange_with_lane(engine *e, idx lane, vec *moments, lane_deviance *total, bool with_cov, bool into_lane);
 

@@ -25,11 +25,9 @@ static bool can_use_lanes(const fleet *f)
            suits_lanes(f->e, f->job, f->extras);
 }
 
-/* Returns whether the series reaches the fast path soon enough. */
-static bool take_opening(engine *e, idx end)
+bool take_opening(engine *e, idx end)
 {
-    if (!engine_start(e, 0)) return false;
-    for (idx latest = least(end / 2, LONGEST_OPENING + e->n); e->now.careful && e->now.step < latest;) {
+    for (idx latest = least(end / 2, e->now.step + LONGEST_OPENING + e->n); e->now.careful && e->now.step < latest;) {
         if (e->job->verb != KA_SMOOTH) {
             if (!filter_until(e, e->now.step + 1)) return false;
         } else if (engine_careful_step(e, NULL, false, e->now.step + 1)) {
@@ -55,7 +53,7 @@ static const double *share_gains(fleet *f)
     ka_job quiet = *job;
     quiet.verb = KA_LOGLIKE, quiet.out = (ka_results){0};
     e->job = &quiet;
-    bool serves = engine_select(e, 0) && take_opening(e, steps);
+    bool serves = engine_select(e, 0) && engine_start(e, 0) && take_opening(e, steps);
     deviance total = NO_DEVIANCE;
     for (idx t = f->table_begin = e->now.step; serves && t < steps;) {
         serves = engine_load(e, t, t, steps) && engine_fast_steps(e, steps, &(trace){means, covs}) < 0 &&
@@ -123,7 +121,9 @@ static void open_in_engine(fleet *f, idx own)
     idx end = l->steps;
     l->steps = 0;
     if (e->status.code != KA_OK || !engine_select(e, l->source.index) || (e->fast.has_floor && !t->table)) return;
-    if (!take_opening(e, end - (f->job->first > 0)) || (t->table && e->now.step != f->table_begin)) return;
+    if (!engine_start(e, 0) || !take_opening(e, end - (f->job->first > 0)) ||
+        (t->table && e->now.step != f->table_begin))
+        return;
     if (e->focus && t->mean && f->job->verb != KA_SMOOTH) focus_deliver(e->focus, e->now.step);
     l->begin = e->now.step, l->steps = end - l->begin;
     e->now.total = (deviance){deviance_value(e->now.total), 1};
@@ -285,8 +285,7 @@ static int run_tile(fleet *f, idx begin, idx end)
 
 void run_many(engine *e, idx begin, idx end, series_verb verb)
 {
-    static const ka_extras none;
-    fleet f = {e, verb, e->focus ? e->focus->whole : e->job, e->focus ? e->focus->extras : &none};
+    fleet f = {e, verb, e->focus ? e->focus->whole : e->job, e->extras};
     bool lanes = begin < end && open_fleet(&f);
     while (begin < end) {
         idx first = begin - begin % LANES, stop = least(end, first + LANES);

@@ -16,6 +16,22 @@ typedef struct {
     classical_pass classical; /* if it has a kernel, that takes the fast steps */
 } smoother;
 
+idx report_smoothed(engine *e, idx first, idx end, const trace *moments)
+{
+    const ka_job *job = e->job;
+    const idx n = e->n;
+    if (smooths_in_place(job) && !e->fast.has_floor) return -1;
+    if (job->target == KA_STATE && !job->out.cov && !job->out.var) {
+        copy_exactly((end - first) * n, step_share(e, job->out.mean, first, n), moments->mean);
+        return -1;
+    }
+    for (idx k = end - first - 1; k >= 0; k--) {
+        const double *cov = job->out.cov || job->out.var ? moments->cov + k * n * n : NULL;
+        if (!report_state(&e->report, first + k, first + k, moments->mean + k * n, cov, &e->fast)) return first + k;
+    }
+    return -1;
+}
+
 /* Smooth the steps from `first` up to `end`, which the window holds. Returns the step at which it gave up, or -1. */
 static idx fast_window(smoother *s, engine *e, idx first, idx end)
 {
@@ -31,17 +47,7 @@ static idx fast_window(smoother *s, engine *e, idx first, idx end)
     idx alarm = s->classical.kernel ? s->classical.kernel(&s->classical, w, begin, stop, &out)
                                     : e->fast.backward(&e->fast, w, begin, stop, &out);
     e->tally.alarms += alarm >= 0;
-    if (alarm >= 0) return w->first + alarm;
-    if (s->tape.in_place && !e->fast.has_floor) return -1;
-    if (job->target == KA_STATE && !job->out.cov && !job->out.var) {
-        copy_exactly((end - first) * n, step_share(e, job->out.mean, first, n), out.mean);
-        return -1;
-    }
-    for (idx k = end - first - 1; k >= 0; k--) {
-        const double *cov = job->out.cov || job->out.var ? out.cov + k * n * n : NULL;
-        if (!report_state(&e->report, first + k, first + k, out.mean + k * n, cov, &e->fast)) return first + k;
-    }
-    return -1;
+    return alarm >= 0 ? w->first + alarm : report_smoothed(e, first, end, &out);
 }
 
 /* At the handover x = m + z L, and all the data give z the mean μ + L r and the covariance I - L N L'.
@@ -118,12 +124,6 @@ static idx attempt(void *self, engine *e, idx hold)
     return -1;
 }
 
-static bool smooth_alone(void *self, engine *e)
-{
-    retry_carefully(self, e, attempt, 4);
-    return e->status.code == KA_OK;
-}
-
 static bool smooth_opening(void *self, engine *e, idx end, const double *adjoint, const double *curvature)
 {
     smoother *s = self;
@@ -136,10 +136,18 @@ static bool smooth_opening(void *self, engine *e, idx end, const double *adjoint
     return e->status.code == KA_OK;
 }
 
+static bool smooth_alone(void *self, engine *e)
+{
+    bool done =
+        !((smoother *)self)->classical.kernel && smooth_in_stretches(e, (series_verb){self, NULL, smooth_opening});
+    if (!done && e->status.code == KA_OK) retry_carefully(self, e, attempt, 4);
+    return e->status.code == KA_OK;
+}
+
 static bool smoother_open(smoother *s, engine *e)
 {
     *s = (smoother){.covariances = wants_covariances(e->job)};
-    return tape_open(&s->tape, e, e->job->target == KA_STATE && e->job->out.cov);
+    return tape_open(&s->tape, e, smooths_in_place(e->job));
 }
 
 void run_smoother(engine *e, idx begin, idx end)
@@ -154,6 +162,31 @@ void run_rts(engine *e, idx begin, idx end)
     smoother s;
     if (smoother_open(&s, e)) classical_open(&s.classical, &e->arena, &e->fast, RAUCH_TUNG_STRIEBEL);
     if (engine_has_memory(e)) run_many(e, begin, end, (series_verb){&s, smooth_alone, NULL});
+    tape_close(&s.tape);
+}
+
+/* Returns whether the series starts on the fast path. */
+static bool find_unseen(smoother *s, engine *e)
+{
+    const idx n = e->n, steps = e->job->steps;
+    if (!engine_start(e, 0) || e->now.careful || steps == 0) return false;
+    copy_exactly(n, s->classical.unseen, view(&e->fast).mean);
+    pack_symmetric(n, s->classical.unseen + n, view(&e->fast).cov);
+    for (idx t = 0; t < steps; t = e->window.first + e->window.count) {
+        if (!engine_load(e, t, t, steps) || !engine_tick(e, e->window.count)) return false;
+        classical_move_unseen(&s->classical, &e->window, steps);
+    }
+    return true;
+}
+
+void run_balanced(engine *e, idx begin, idx end)
+{
+    smoother s;
+    if (smoother_open(&s, e)) classical_open(&s.classical, &e->arena, &e->fast, BALANCED);
+    s.classical.unseen = arena_take_unzeroed(&e->arena, e->job->steps, (size_t)(e->n + e->n * e->n) * sizeof(double));
+    for (idx index = begin; index < end && engine_has_memory(e) && e->status.code == KA_OK; index++)
+        if (engine_select(e, index) && (!find_unseen(&s, e) || attempt(&s, e, 0) >= 0))
+            *share_of(e, e->job->out.loglike, 1) = NAN;
     tape_close(&s.tape);
 }
 

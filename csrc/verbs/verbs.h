@@ -6,7 +6,7 @@
 
 typedef void verb(engine *e, idx begin, idx end);
 verb run_filter, run_smoother, run_sampler, run_fixed_lag, run_fixed_point, run_information, run_two_filter,
-    run_simulation, run_segment, run_join, run_scorer, run_rts;
+    run_simulation, run_segment, run_join, run_scorer, run_rts, run_balanced;
 /* The two-filter smoother with square roots. */
 verb join_carefully;
 
@@ -15,7 +15,7 @@ INLINE bool suits_information_form(const ka_job *job) { return job->precision !=
 
 /* Filter from the engine's step up to `end`, and report what the job asks for. */
 bool filter_until(engine *e, idx end);
-/* The same for as much of the way as vector lanes can take, which may be none of it. */
+/* The same for as much of the way as lanes and threads can take, which may be none of it. */
 bool filter_in_stretches(engine *e, idx end);
 
 /* What a verb does for the selected series, outside the vector lanes. */
@@ -26,6 +26,12 @@ typedef struct {
      * A smoother that has none takes no lanes. */
     bool (*opening)(void *self, engine *e, idx end, const double *adjoint, const double *curvature);
 } series_verb;
+
+INLINE bool smooths_in_place(const ka_job *job) { return job->target == KA_STATE && job->out.cov; }
+/* Smooth the selected series with lanes and threads. False if they do not serve. */
+bool smooth_in_stretches(engine *e, series_verb verb);
+/* Report the smoothed moments of the steps from `first` up to `end`. Returns the step that would lose digits, or -1. */
+idx report_smoothed(engine *e, idx first, idx end, const trace *moments);
 
 /* Run the series, several at a time in vector lanes where that serves. */
 void run_many(engine *e, idx begin, idx end, series_verb verb);

@@ -233,6 +233,19 @@ def routes(case, truth):
                 return 0
             raise
 
+    def balanced():
+        try:
+            return moments(ka.smooth(model, y, method="balanced"), truth.smoothed)
+        except ValueError as error:
+            if 'method="balanced"' in str(error):
+                return 0
+            raise
+
+    def lag():
+        found, careful = (ka.smooth(model, y, lag=cut, precision=own) for own in ("auto", "careful"))
+        last = slice(-1 - cut, None)
+        return max(moments(found, (careful.mean, careful.var)), moments(found, truth.smoothed, last, last))
+
     def chunks():
         chunked = da.from_array(y, (cut, -1))
         return verbs(chunked, library=kalmanac.dask, finish=lambda lazy: lazy.compute(scheduler="synchronous"))
@@ -247,6 +260,9 @@ def routes(case, truth):
         "fixed point": lambda: moments(ka.fixed_point(model, y, cut), truth.smoothed, slice(-1, None), [cut]),
         "two filters": two_filters,
         "rts": lambda: moments(ka.smooth(model, y, method="rts"), truth.smoothed),
+        "balanced": balanced,
+        "lag": lag,
+        "draw": lambda: float(moment_error(ka.sample(model, y, rng=0), truth.smoothed[1], truth.smoothed) > 6),
         "stream": stream,
         "bank": bank,
         "increments": increments,

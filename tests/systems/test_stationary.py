@@ -194,13 +194,14 @@ def test_clarkes_channel_is_followed_better_by_more_states(noise):
             lambda: ka.smooth(local_level(process_cov=0, prior=ka.Gaussian(0, 0)), [1, 2], method="balanced"),
             "at step 1",
         ),
-        (
-            lambda: ka.smooth(local_level(transition=2, prior=ka.Gaussian(1, 1)), np.ones(99), method="balanced"),
-            "digits",
-        ),
         (lambda: ka.approximate([1, 0.9, -0.9], 1), "not an autocovariance"),
     ],
 )
 def test_an_error_says_what_the_model_lacks(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_the_balanced_smoother_hands_over_where_the_state_explodes():
+    model = local_level(transition=2, prior=ka.Gaussian(1, 1))
+    assert_moments(ka.smooth(model, np.ones(99), method="balanced"), moments_of(ka.smooth(model, np.ones(99))))

@@ -141,9 +141,12 @@ def test_bridge(solved, precision):
         assert_moments(ka.bridge(model, case.y, end=end, of=of, precision=precision), pinned.smoothed(of), 1e-7)
 
 
-def test_sample(solved):
+@pytest.mark.parametrize("as_series", [False, True])
+def test_sample(solved, as_series):
+    """One draw of many series comes from the smoother, and many draws from square roots."""
     case, model, oracle = solved
-    draws = ka.sample(model, case.y, size=20_000, rng=1).reshape(20_000, -1)
+    y, size = (np.broadcast_to(case.y, (20_000, *case.y.shape)), None) if as_series else (case.y, 20_000)
+    draws = ka.sample(model, y, size, rng=1).reshape(20_000, -1)
     mean, cov = oracle.path()
     known = np.isfinite(mean)
     assert (np.isnan(draws) == ~known).all()

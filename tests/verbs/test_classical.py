@@ -1,4 +1,4 @@
-"""The RTS smoother, the information filter and the two-filter smoother, in covariance form."""
+"""The recursions that are asked for by name, in covariance form."""
 
 import numpy as np
 import pytest
@@ -44,3 +44,34 @@ def test_rounding_in_an_unseen_explosive_direction_is_caught():
     model = ka.Model(transition=turn.T @ np.diag([0.5, 1.5]) @ turn, observation=turn[0], process_cov=0, obs_cov=1)
     assert "handed over" in ka.explain(ka.backward, model, np.ones(35))
     assert_close(ka.backward(model, np.ones(35)).matrix[0], 4 / 3 * np.outer(turn[0], turn[0]))
+
+
+@pytest.mark.parametrize("variant", ["plain", "crossed", "varying"])
+@pytest.mark.parametrize(("n", "p"), [(1, 1), (2, 1), (4, 2), (3, 9), (13, 5)])
+def test_the_reversed_filter_keeps_to_the_fast_path(n, p, variant):
+    model, y = problem(n, p, variant)
+    model = model.replace(transition=0.9 * model.transition)
+    assert_moments(ka.smooth(model, y, method="balanced"), moments_of(ka.smooth(model, y, precision="careful")))
+    assert ka.explain(ka.smooth, model, y, method="balanced").startswith("fast: 600 steps")
+
+
+@pytest.mark.parametrize("variant", ["plain", "flat", "crossed", "varying", "singular"])
+@pytest.mark.parametrize(("n", "p"), [(1, 1), (2, 1), (4, 2), (3, 9), (13, 5)])
+def test_a_fixed_lag_keeps_to_the_fast_path(n, p, variant):
+    model, y = problem(n, p, variant)
+    y[0, :270] = np.nan_to_num(y[0, :270])  # so that the gain freezes, and thaws again
+    for lag, options in ((1, {}), (7, {}), (7, {"cov": None}), (20, {"of": "signal", "cov": "diag"}), (290, {})):
+        truth = ka.smooth(model, y, lag=lag, of=options.get("of", "state"), precision="careful")
+        found = ka.smooth(model, y, lag=lag, **options)
+        assert_moments(found, moments_of(truth))
+        assert_close(found.loglike, truth.loglike)
+    explanation = ka.explain(ka.smooth, model, y, lag=7)
+    assert "handed over" not in explanation and "fast:" in explanation
+
+
+def test_a_few_draws_keep_to_the_fast_path():
+    model, y = problem(4, 2, "varying")
+    draws, truth = ka.sample(model, y, (2, 3), rng=0), ka.smooth(model, y)
+    assert draws.shape == (2, 3, 2, 300, 4)
+    assert np.std((draws - truth.mean) / truth.std) == pytest.approx(1, abs=0.03)
+    assert "careful" not in ka.explain(ka.sample, model, y)

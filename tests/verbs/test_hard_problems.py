@@ -46,6 +46,13 @@ def errors_of(kind, seed, precision):
         expected = (expected[0][rows], expected[1][rows])
         found[name] = moment_error(estimate.mean[rows], estimate.var[rows], expected, FLOORS.get(kind, 0))
         assert_semidefinite(estimate.cov)
+    with contextlib.suppress(ValueError):  # it is right, or refuses
+        balanced = ka.smooth(model, y, method="balanced", precision=precision)
+        found["balanced"] = moment_error(balanced.mean, balanced.var, truth.smoothed, FLOORS.get(kind, 0))
+    short, careful = (ka.smooth(model, y, lag=3, precision=own) for own in (precision, "careful"))
+    found["short lag"] = moment_error(short.mean, short.var, (careful.mean, careful.var), FLOORS.get(kind, 0))
+    draw = ka.sample(model, y, rng=seed, precision=precision)
+    found["draw"] = float(moment_error(draw, truth.smoothed[1], truth.smoothed, FLOORS.get(kind, 0)) > 6)
     for verb, expected in ((ka.filter, truth.filtered), (ka.smooth, truth.smoothed)):
         mean = verb(model, y, cov=None, precision=precision).mean
         found[f"{verb.__name__} means"] = moment_error(mean, expected[1], expected, FLOORS.get(kind, 0))

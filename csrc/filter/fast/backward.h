@@ -28,13 +28,13 @@ INLINE void pull_back(const fast_path *f, idx n, idx p, const fast_view *v, mat 
                     &f->transition_transposed, in);
 }
 
-/* scratch = later L, and the lower triangle of out = C'F⁻¹C + L' later L */
+/* scratch = later L, and the lower triangle of out = C'F⁻¹C + L' later L. `out` may be `later`. */
 INLINE void step_curvature_densely(const fast_path *f, idx n, idx p, const fast_view *v, mat out, mat later)
 {
-    MULTIPLY(.rows = n, .cols = n, .depth = p, .out = out, .left = transposed(v->white), .right = v->scaled,
-             .lower = true, .gemm = f->gemm);
     MULTIPLY(.rows = n, .cols = n, .depth = n, .out = v->scratch, .left = symmetric(later), .right = v->closed_loop,
              .gemm = f->gemm);
+    MULTIPLY(.rows = n, .cols = n, .depth = p, .out = out, .left = transposed(v->white), .right = v->scaled,
+             .lower = true, .gemm = f->gemm);
     MULTIPLY(.rows = n, .cols = n, .depth = n, .out = out, .start = out, .left = transposed(v->closed_loop),
              .right = v->scratch, .lower = true, .gemm = f->gemm);
 }

@@ -22,6 +22,23 @@ void classical_turn_back(classical_pass *c)
     c->worst_condition = 1, c->total = NO_DEVIANCE, c->rank = -1, c->fast->gain_known = false;
 }
 
+void classical_move_unseen(classical_pass *c, const window *w, idx steps)
+{
+    const fast_path *f = c->fast;
+    const idx n = f->n;
+    const fast_view v = view(f);
+    for (idx t = w->first; t < least(w->first + w->count, steps - 1); t++) {
+        double *now = c->unseen + t * (n + n * n), *next = now + n + n * n;
+        stage s = stage_in(w, slot_of(w, t - w->first), n, f->p);
+        unpack(n, n, v.cov, now + n);
+        predict_cov(f, n, 0, &v, s);
+        MULTIPLY(.rows = 1, .cols = n, .depth = n, .out = one_row(v.vector),
+                 .start = from(w->intercept, t - w->first, 0), .left = plain(one_row(now)), .right = s.map_t);
+        copy_exactly(n, next, v.vector);
+        pack_symmetric(n, next + n, v.next);
+    }
+}
+
 void classical_find_root(classical_pass *c, const double *scale)
 {
     idx n = c->fast->n;

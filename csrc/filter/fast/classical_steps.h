@@ -150,6 +150,71 @@ INLINE double step_information(classical_pass *c, idx n, idx p, const fast_view 
     return ratio;
 }
 
+/* Georgiou and Lindquist's backward filter. Before any data, regress (x, y) on x⁺: that is the reversed model's step.
+ * It leaves their moments given the later rows, in the view's `joint`, `next` and `cells`. */
+INLINE void move_reversed(const fast_path *f, idx n, idx p, const fast_view *v, const classical_view *k, stage s,
+                          const double *intercept)
+{
+    const mat slope = k->second, cell_slope = v->white, cell_drop = v->scaled, of_cells = from(v->cells, 0, n);
+    find_cells(f, n, p, v, s);
+    MULTIPLY(.rows = n, .cols = n, .depth = n, .out = k->first, .left = plain(s.map), .right = v->cov, .gemm = f->gemm);
+    MULTIPLY(.rows = n, .cols = n, .depth = n, .out = slope, .left = plain(k->unseen_precision), .right = k->first,
+             .gemm = f->gemm);
+    MULTIPLY(.rows = p, .cols = n, .depth = n, .out = cell_slope, .left = plain(v->cells),
+             .right = k->unseen_precision);
+    MULTIPLY(.rows = n, .cols = n, .depth = n, .out = k->first, .left = symmetric(k->unseen_drop), .right = slope,
+             .gemm = f->gemm);
+    MULTIPLY(.rows = p, .cols = n, .depth = n, .out = cell_drop, .left = plain(cell_slope), .right = k->unseen_drop);
+    MULTIPLY(.rows = n, .cols = n, .depth = n, .out = v->next, .start = v->cov, .left = transposed(slope),
+             .right = k->first, .lower = true, .gemm = f->gemm);
+    MULTIPLY(.rows = p, .cols = n, .depth = n, .out = v->extra, .start = v->spread, .left = plain(cell_slope),
+             .right = k->first);
+    MULTIPLY(.rows = 1, .cols = n, .depth = n, .out = one_row(v->joint), .start = one_row(k->unseen_mean),
+             .left = plain(one_row(k->unseen_shift)), .right = slope);
+    EACH (j, p) {
+        v->size[n + j] = AT(of_cells, j, j);
+        EACH (i, n) AT(v->cells, j, i) = AT(v->extra, j, i);
+        EACH (i, p) AT(of_cells, j, i) += dot(n, row(cell_drop, j), row(cell_slope, i));
+        v->joint[n + j] =
+            intercept[n + j] + dot(n, row(s.map, n + j), k->unseen_mean) + dot(n, row(cell_slope, j), k->unseen_shift);
+    }
+}
+
+/* Take a step of it, which gives x the moments (μ, S) where it had (m, Π). The rows from here on then say that
+ * J = S⁻¹ - Π⁻¹ and h = S⁻¹μ - Π⁻¹m. Returns by how much the rounding has grown. */
+INLINE double step_reversed(classical_pass *c, idx n, idx p, const fast_view *v, const classical_view *k,
+                            const window *w, idx i)
+{
+    const fast_path *f = c->fast;
+    const double *y = w->cells + i * p, *unseen = c->unseen + (w->first + i) * (n + n * n);
+    unpack(1, n, one_row(k->unseen_mean), unseen), unpack(n, n, v->cov, unseen + n);
+    move_reversed(f, n, p, v, k, stage_in(w, slot_of(w, i), n, p), row(w->intercept, i));
+    eliminate_cells(n, p, v, y);
+    correct(n, p, v, v->joint, y);
+    MULTIPLY(.rows = n, .cols = n, .depth = p, .out = v->next, .start = v->next, .left = transposed(v->cells),
+             .right = v->gain, .subtract = true, .lower = true, .gemm = f->gemm);
+    mirror(n, v->next);
+    c->worst_condition =
+        larger(invert_definite(n, k->unseen_precision, v->cov, k->pivots, c->factor_work), c->worst_condition);
+    double growth = invert_definite(n, k->third, v->next, k->pivots, c->factor_work);
+    EACH (j, p)
+        if (!isnan(y[j])) growth = v->precision[j] > 0 ? larger(growth, v->size[n + j] * v->precision[j]) : INFINITY;
+    EACH (j, n) {
+        double shift = k->unseen_shift[j] = v->joint[j] - k->unseen_mean[j], precision = AT(k->third, j, j);
+        growth = larger(growth, AT(v->cov, j, j) * precision);
+        if (RARELY(!(shift * shift * precision <= f->limit * (1 + v->joint[j] * v->joint[j] * precision))))
+            return INFINITY;
+        EACH_VECTOR (l, n) {
+            store(&AT(k->unseen_drop, j, l), load(&AT(v->next, j, l)) - load(&AT(v->cov, j, l)));
+            store(&AT(k->information, j, l), load(&AT(k->third, j, l)) - load(&AT(k->unseen_precision, j, l)));
+        }
+    }
+    MULTIPLY(.rows = 1, .cols = n, .depth = n, .out = k->vectors, .left = plain(one_row(v->joint)), .right = k->third);
+    MULTIPLY(.rows = 1, .cols = n, .depth = n, .out = k->vectors, .start = k->vectors,
+             .left = plain(one_row(k->unseen_mean)), .right = k->unseen_precision, .subtract = true);
+    return c->worst_condition <= CONDITION_SHARE * f->limit ? growth * c->worst_condition : INFINITY;
+}
+
 /* V = (P⁻¹ + J)⁻¹, x̂ = a + V (h - J a) */
 INLINE bool join_filters(classical_pass *c, idx n, const fast_view *v, const classical_view *k, double ratio,
                          double *mean, double *cov, bool covariances)
@@ -181,9 +246,10 @@ INLINE idx run_classical(classical_pass *c, idx n, idx p, const window *w, idx b
                 return i;
             continue;
         }
-        double ratio = step_information(c, n, p, &v, &k, w, i, c->method == INFORMATION);
+        double ratio = c->method == BALANCED ? step_reversed(c, n, p, &v, &k, w, i)
+                                             : step_information(c, n, p, &v, &k, w, i, c->method == INFORMATION);
         if (!(ratio <= c->fast->limit)) return i;
-        if (c->method == TWO_FILTERS) {
+        if (c->method != INFORMATION) {
             if (!join_filters(c, n, &v, &k, ratio, mean, cov, out.covariances)) return i;
             continue;
         }

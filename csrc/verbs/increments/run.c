@@ -23,7 +23,7 @@ ka_reason increments_suit(const ka_job *job, const ka_extras *extras)
                     (job->verb == KA_SCORE && extras->wanted);
     bool has_more = out->step_loglike || (out->white && !is_running(job)) || out->lag_one || job->start || job->later ||
                     job->data.first;
-    if (job->precision == KA_CAREFUL || extras->by_rts) return KA_ASKED;
+    if (job->precision == KA_CAREFUL || extras->smoother) return KA_ASKED;
     if (m->states < FEWEST_STATES) return KA_FEW_STATES;
     if (!has_verb || has_more || job->target > KA_OBSERVATION) return KA_OTHER_RESULTS;
     bool varies = m->transition.per_step || m->process_cov.per_step || m->obs_cov.per_step || m->cross_cov.per_step;

@@ -45,8 +45,9 @@ class Job:
         detail: str = "noise",
         per_step: bool = False,
         wanted: NDArray[Any] | None = None,
-        by_rts: bool = False,
+        smoother: str | None = False,
     ) -> None: ...
+    def share_time(self, sharer: Callable[[Any, int], None]) -> None: ...
     def pack(
         self, ahead: int, order: NDArray[Any] | None, flow: FlowCore | None, lengths: NDArray[Any] | None
     ) -> None: ...

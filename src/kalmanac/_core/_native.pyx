@@ -26,6 +26,7 @@ TARGETS = {
     "obs_noise": KA_OBS_NOISE,
 }
 DETAILS = {"noise": KA_NOISE_GRADIENT, "full": KA_FULL_GRADIENT, "moments": KA_MOMENTS}
+SMOOTHERS = {None: KA_ANY_SMOOTHER, "rts": KA_RTS, "balanced": KA_BALANCED}
 PRECISIONS = {"auto": KA_AUTO, "fast": KA_FAST, "careful": KA_CAREFUL}
 
 # From this many states and outputs on, a product may be worth handing to BLAS.
@@ -191,15 +192,15 @@ cdef class Job(Interruptible):
 
     cdef ka_job job
     cdef ka_extras extras
-    cdef object owners, describe_place
+    cdef object owners, describe_place, sharer
     cdef public list tallies  # if it is a list, each run adds its steps by path, its series by reason, and its alarms
     cdef readonly list doubts  # (series, step, kind, state), from each run that had one
 
     def __init__(self, Coefficients model, cells, starts, inputs, dict out, verb, target, precision, int64_t steps,
                  int64_t series, describe_place, int64_t first=0, int64_t lag=0, int64_t draws=0, bint shared=False,
-                 start=None, later=None, detail="noise", bint per_step=False, wanted=None, bint by_rts=False):
+                 start=None, later=None, detail="noise", bint per_step=False, wanted=None, smoother=None):
         self.owners = model, cells, starts, inputs, tuple(out.values()), start, later, wanted
-        self.extras.wanted, self.extras.by_rts = <const unsigned char *> address(wanted), by_rts
+        self.extras.wanted, self.extras.smoother = <const unsigned char *> address(wanted), SMOOTHERS[smoother]
         self.describe_place, self.doubts = describe_place, []
         get = out.get
         self.job = ka_job(
@@ -224,6 +225,10 @@ cdef class Job(Interruptible):
         if flow is not None:
             self.extras.flow, self.extras.lengths = &flow.flow, doubles(lengths)
 
+    def share_time(self, sharer):
+        """Let a long series be cut into stretches. ``sharer(tasks, count)`` runs them, as it would a job's series."""
+        self.sharer, self.extras.share = sharer, share_tasks
+
     def run(self, int64_t begin, int64_t end):
         cdef ka_status status
         cdef ka_extras extras = self.extras
@@ -241,6 +246,43 @@ cdef class Job(Interruptible):
             raise_for(status, self.describe_place)
         if status.doubt.kind:
             self.doubts.append((status.doubt.series, status.doubt.step, <int> status.doubt.kind, status.doubt.state))
+
+
+cdef class Tasks:
+    """The stretches of one series, for as long as the core waits for them."""
+
+    cdef Job job
+    cdef ka_tasks *tasks
+    cdef void *plan
+    cdef list running
+
+    @property
+    def _cancelled(self):
+        return self.job._cancelled
+
+    @_cancelled.setter
+    def _cancelled(self, value):
+        self.job._cancelled = value
+
+    def run(self, int64_t begin, int64_t end):
+        self.running.append(None)
+        if not self.job._cancelled:
+            with nogil:
+                self.tasks(self.plan, begin, end)
+        self.running.pop()
+
+
+cdef void share_tasks(void *context, int64_t count, ka_tasks *tasks, void *plan) noexcept nogil:
+    with gil:
+        job, own = <Job> context, Tasks()
+        own.job, own.tasks, own.plan, own.running = job, tasks, plan, []
+        try:
+            job.sharer(own, count)
+        except BaseException as error:
+            job.interruption, job._cancelled = error, True
+        while own.running:  # Ctrl-C may have cut the wait for a thread short, and the plan must outlive it
+            with nogil:
+                pass
 
 
 include "spelling.pxi"

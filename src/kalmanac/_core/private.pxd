@@ -41,9 +41,15 @@ cdef extern from "private.h" nogil:
         int64_t series[KA_REASONS]
         int64_t alarms
 
+    ctypedef enum ka_smoother:
+        KA_ANY_SMOOTHER, KA_RTS, KA_BALANCED
+
+    ctypedef void ka_tasks(void *, int64_t, int64_t) noexcept nogil
+
     ctypedef struct ka_extras:
         const unsigned char *wanted
-        bint by_rts
+        ka_smoother smoother
+        void (*share)(void *, int64_t, ka_tasks *, void *) noexcept nogil
         ka_tally *tally
         bint packed
         int64_t ahead

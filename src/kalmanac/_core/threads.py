@@ -1,4 +1,4 @@
-"""Sharing a job's series among threads. They last for one call, so there is no pool to break in a forked child."""
+"""Sharing a job's series, or one's stretches, among threads. They last for one call, so there is no pool to break in a forked child."""
 
 import os
 import threading
@@ -36,14 +36,14 @@ def threads_for(asked: int | None, steps: int, n: int, p: int) -> int:
     return asked or (1 if worth < 2 else min(usable_cores(), worth))
 
 
-def run_shared(job: Shareable, count: int, threads: int) -> None:
-    """Run all `count` series. Of several failures, the first series' is raised."""
+def run_shared(job: Shareable, count: int, threads: int, evenly: bool = False) -> None:
+    """Run all `count` series. Of several failures, the first series' is raised. `evenly` gives each thread one piece."""
     threads = min(threads, count, MOST_THREADS)
     if threads <= 1:
         job.run(0, count)
         return
-    size = -(-count // (threads * PIECES_PER_THREAD))
-    if count >= threads * ALIGNMENT:
+    size = -(-count // (threads * (1 if evenly else PIECES_PER_THREAD)))
+    if count >= threads * ALIGNMENT and not evenly:
         size += -size % ALIGNMENT
     pieces: Iterator[int] = iter(range(0, count, size))
     failures: dict[int, BaseException] = {}
@@ -75,3 +75,8 @@ def run_shared(job: Shareable, count: int, threads: int) -> None:
         raise
     if failures:
         raise failures[min(failures)]
+
+
+def run_stretches(asked: int | None, steps: int, n: int, p: int, tasks: Shareable, count: int) -> None:
+    """One long series takes steps that cost about a third of the usual: its gain freezes, or they are in lanes."""
+    run_shared(tasks, count, threads_for(asked, steps // 3, n, p), evenly=True)

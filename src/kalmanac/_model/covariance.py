@@ -106,6 +106,13 @@ def root_of(cov: Array) -> Array:
     return np.sqrt(np.abs(variances(cov)))[..., None] * axes * np.sqrt(sizes)[..., None, :]
 
 
+def quick_root(cov: Array) -> Array:
+    """The same for a stack, by Cholesky's method if all are clearly definite."""
+    if is_diagonal(cov):
+        return np.sqrt(cov)
+    return np.linalg.cholesky(cov) if _exceeds(correlations(cov), TOLERANCE) else root_of(cov)
+
+
 def narrow_root(cov: Array) -> Array:
     """Of one matrix, with as many columns as its rank."""
     root = root_of(cov)[:, ::-1]

@@ -6,21 +6,14 @@ import numpy as np
 
 from .._arrays import Array, check_choice, compact
 from .._data.data import Data
-from .._model.covariance import adjoint, joint_cov, root_of, variances
+from .._model.covariance import joint_cov, root_of
 from .._model.model import Model
 from .._model.prior import Gaussian
-from .._model.reversal import balancing, definite_root, reversed_step
+from .._model.reversal import definite_root, reversed_step
 from .._model.shapes import AXES, STATE_SIDE
 from .estimate import Estimate
-from .options import COV_CHOICES
-from .origin import Origin
 from .problem import Problem
-from .solve import solve, total
-
-LOST_DIGITS = (
-    'method="balanced" would lose its digits: before any data the state grows too large beside the noise; the default '
-    "smoother has no such limit"
-)
+from .solve import estimate, solve
 
 
 def apply(matrices: Array, vectors: Array) -> Array:
@@ -93,36 +86,10 @@ def unstacked(stack: Array) -> Array:
 
 
 def smooth_balanced(problem: Problem, of: str, cov: str | None, precision: str, threads: int | None) -> Estimate:
-    """With unit state covariance, V⁻¹ = Q₋⁻¹ + Q₊⁻¹ - I. It is V = Q₊ M⁻¹ Q₋ for M = Q₋ + Q₊ - Q₋ Q₊, which lets either
-    filter be exact."""
-    check_choice("cov", cov, COV_CHOICES)
     check_choice('with method="balanced", of', of, ("state",))
-    past = solve(problem, "predict", "state", "full", precision, threads)
-    unseen = Unseen(problem, 'method="balanced"', threads)
-    backwards = Problem(unseen.reversed_model(), Data(problem.data.padded()[:, ::-1], problem.count), None)
-    backwards.steps += 1  # to x[0], which follows the last of these rows
-    future = solve(backwards, "predict", "state", "full", precision, threads, first=1)
-    if not np.allclose(future["loglike"], past["loglike"], rtol=1e-7, atol=1e-6 * problem.steps):
-        raise ValueError(LOST_DIGITS)
-    # At step 0 the past says nothing, so the future's estimate stands, and the prior may be singular.
-    mean, full = np.array(future["mean"][..., ::-1, :]), np.array(future["cov"][..., ::-1, :, :])
-    roots, centre = unstacked(unseen.roots[:, 1:-1]), unstacked(unseen.mean[:, 1:-1])
-    whitening = balancing(roots)
-    minus, plus = (whitening @ own[..., 1:, :, :] @ adjoint(whitening) for own in (past["cov"], full))
-    early, late = (apply(whitening, own[..., 1:, :] - centre) for own in (past["mean"], mean))
-    try:
-        inverse = np.linalg.inv(minus + plus - minus @ plus)
-    except np.linalg.LinAlgError:
-        raise ValueError(
-            'method="balanced" fails where the past and the future both determine a state exactly'
-        ) from None
-    mean[..., 1:, :] = centre + apply(roots, apply(plus @ inverse, early) + apply(minus @ adjoint(inverse), late))
-    joined = roots @ plus @ inverse @ minus @ adjoint(roots)
-    full[..., 1:, :, :] = (joined + adjoint(joined)) / 2
-    np.einsum("...ii->...i", full)[...] = var = variances(full).clip(0)
-    if (np.abs(centre) > 1e8 * (np.abs(mean) + np.sqrt(var))[..., 1:, :]).any():
-        raise ValueError(LOST_DIGITS)
-    origin = Origin(problem.model, problem.data, of, 0)
-    return Estimate(
-        mean, full if cov == "full" else None, var if cov == "diag" else None, total(problem, past["loglike"]), origin
-    )
+    if precision != "careful" and "prior_flat" not in problem.model._layout.stacks:
+        result = estimate(problem, "smooth", of, cov, precision, threads, smoother="balanced")
+        if not np.isnan(result.loglike).any():
+            return result
+    Unseen(problem, 'method="balanced"', threads)  # a model that has no reverse is refused
+    return estimate(problem, "smooth", of, cov, "careful", threads)

@@ -1,5 +1,6 @@
 """Random draws from the model and from the posterior."""
 
+import copy
 import math
 from typing import Any
 
@@ -10,9 +11,14 @@ from .._arrays import Array, whole_number
 from .._data.data import Data
 from .._memory import allocate
 from .._model.model import Model
+from .._model.shaking import shaken
 from .kinds import AnyKind, P, serve, serves
 from .options import NOT_GIVEN, Observe, Precision, Size
 from .problem import Problem
+from .solve import solve
+
+# For more draws than this, one pass with square roots costs less than a smooth for each.
+MOST_SMOOTHS = 8
 
 
 def read_size(size: Size) -> tuple[int, ...]:
@@ -103,12 +109,12 @@ def sample(
     observe: Observe = "points",
     unit: Any = None,
 ) -> Array:
-    """Draw whole state paths from their distribution given the data. All draws share one covariance pass.
+    """Draw whole state paths from their distribution given the data.
 
     Parameters
     ----------
     model, y, u, precision, threads
-        As for `filter`. It always works with square roots.
+        As for `filter`.
     size : int or tuple of int, optional
         How many independent draws. Their axes come first, before any series axis.
     rng : Generator or seed, optional
@@ -123,7 +129,20 @@ def sample(
     return serve(sample, locals())
 
 
+def _smooth_shaken(problem: Problem, rng: np.random.Generator, precision: str, threads: int | None) -> dict[str, Array]:
+    own = copy.copy(problem)
+    layout = shaken(problem.model._layout, problem.series, problem.steps, problem.is_complex, rng)
+    own.model = problem.model._twin(_layout=layout)
+    return solve(own, "smooth", "state", None, precision, threads)
+
+
 @serves(sample, Model)
 def _sample(model: Model, y: Any, size: Size, rng: Any, u: Any, precision: Precision, threads: int | None) -> Array:
     problem = Problem(model, y, u)
+    shape, rng = read_size(size), np.random.default_rng(rng)
+    if precision != "careful" and problem.steps and 0 < math.prod(shape) <= MOST_SMOOTHS:
+        draws = [_smooth_shaken(problem, rng, precision, threads) for _ in range(math.prod(shape))]
+        if all(np.isfinite(draw["loglike"]).all() for draw in draws):
+            paths = np.stack([draw["mean"] for draw in draws]) if len(draws) > 1 else draws[0]["mean"]
+            return paths.reshape(shape + draws[0]["mean"].shape)
     return _draw(problem, "sample", {"paths": problem.n}, size, rng, precision, threads)[0]

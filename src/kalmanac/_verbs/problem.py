@@ -1,12 +1,13 @@
 """The one preparation step: a model and its data, checked against each other and ready for the core."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Array, check_choice, whole_number
 from .._core._native import PRECISIONS, Coefficients, Job
-from .._core.threads import run_shared, threads_for
+from .._core.threads import BLAS_STATES, run_shared, run_stretches, threads_for
 from .._data.columns import check_columns, columns_of
 from .._data.data import Data, guess_width, read_data
 from .._data.dates import check_dates, check_same_dates, has_equal_steps
@@ -244,6 +245,8 @@ class Problem:
             job.pack(self.ahead, order, *(self.model._layout.flow or (None, None)))
         job.tallies = tallies
         if count == 1:
+            if self.n < BLAS_STATES:
+                job.share_time(partial(run_stretches, threads, self.steps, self.n, self.p))
             job.run(0, 1)
         else:
             is_unpadded = self.data.starts is not None and (verb == "loglike" or table is not None)

@@ -113,7 +113,7 @@ def _smooth(
         threads,
         lag_one=lag_one,
         into=Destination.read(out, dtype),
-        by_rts=method == "rts",
+        smoother="rts" if method == "rts" else None,
     )
 
 
