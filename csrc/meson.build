@@ -4,7 +4,8 @@ headers = include_directories('.', 'include')
 sources = files(
   'filter/fast/fast.c', 'filter/fast/fixed_backward.c', 'filter/fast/fixed_forward.c', 'filter/fast/fixed_score.c',
   'filter/fast/classical.c', 'filter/fast/fixed_classical.c', 'filter/fast/lagged.c', 'filter/fast/fixed_lagged.c',
-  'filter/lanes/distances.c', 'filter/lanes/model.c', 'filter/lanes/passes.c', 'filter/lanes/step.c', 'filter/lanes/tile.c',
+  'filter/lanes/distances.c', 'filter/lanes/model.c', 'filter/lanes/passes.c', 'filter/lanes/score.c',
+  'filter/lanes/flat.c', 'filter/lanes/step.c', 'filter/lanes/tile.c',
   'learning/adaptive/adaptive.c', 'learning/adaptive/fixed.c',
   'learning/minque/fixed.c', 'learning/minque/minque.c', 'learning/minque/opening.c', 'learning/minque/sandwich.c',
   'bank/alone.c', 'bank/bank.c', 'bank/checkpoint.c', 'bank/events.c', 'bank/lanes.c', 'bank/store.c',
@@ -23,7 +24,7 @@ sources = files(
   'stream/checkpoint.c', 'stream/distances.c', 'stream/lean.c', 'stream/machine.c', 'stream/reading.c', 'stream/record.c',
   'stream/solo.c', 'stream/stream.c', 'stream/turn.c',
   'verbs/filter.c', 'verbs/information.c', 'verbs/lag.c', 'verbs/lift.c', 'verbs/many.c', 'verbs/sample.c',
-  'verbs/score.c', 'verbs/segment.c', 'verbs/simulate.c', 'verbs/smooth.c',
+  'verbs/score.c', 'verbs/score_lanes.c', 'verbs/segment.c', 'verbs/simulate.c', 'verbs/smooth.c',
   'verbs/stretches/abreast.c', 'verbs/stretches/alone.c', 'verbs/stretches/run.c',
   'verbs/increments/gradient.c', 'verbs/increments/moments.c', 'verbs/increments/prediction.c',
   'verbs/increments/running.c', 'verbs/increments/run.c',

@@ -27,4 +27,10 @@ bool take_opening(engine *e, idx end);
 /* Move a filter between the engine's fast path and a lane. */
 void exchange_with_lane(engine *e, idx lane, vec *moments, lane_deviance *total, bool with_cov, bool into_lane);
 
+/* What series with the same gains share of the score: the sums and the prior's part for data that are all zero, laid
+ * out as one series' results. NULL if that is in doubt. */
+const double *score_shared_part(engine *e);
+/* Write these lanes' sums, with that part if the tile has shared gains. Returns those that are finite. */
+int write_lane_scores(tile *t, const double *shared, int lanes);
+
 #endif

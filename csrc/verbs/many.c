@@ -1,6 +1,7 @@
-/* Many series: each takes its careful opening alone, and the fast path in a vector lane.
+/* Many series, each in a vector lane. One whose opening does not suit lanes takes it alone, on the careful path.
  *
  * Whether a series gets a lane depends only on the job and on its own tile, never on how threads share the series. */
+#include "filter/lanes/flat.h"
 #include "verbs/lanes.h"
 
 enum { FEWEST_SERIES = 4, MOST_DOUBLES = 1 << 22, LONGEST_OPENING = 128 };
@@ -11,16 +12,22 @@ typedef struct {
     const ka_job *job; /* of all series, where the engine's may be of one */
     const ka_extras *extras;
     tile tile;
-    bool opens;       /* a series needs the engine before it can enter a lane */
+    flat_lanes flat; /* if it has any steps */
+    bool opens;      /* a series cannot enter a lane at its prior */
+    bool goes_back;
     idx tape_steps;   /* the most that a tile can smooth */
     idx table_begin;  /* the first step in the table of shared gains */
     double table_sum; /* their share of the deviance */
     vec *left;        /* what each lane ended its forward pass on: the tile's moments, and its deviance */
     double *adjoint, *curvature;
+    const double *shared_score;
 } fleet;
 
 static bool can_use_lanes(const fleet *f)
 {
+    const ka_job *job = f->job;
+    if (job->verb == KA_SCORE && (!f->extras->wanted || job->per_step || job->detail == KA_MOMENTS || f->extras->flow))
+        return false;
     return f->job->series >= FEWEST_SERIES && (f->job->verb != KA_SMOOTH || f->verb.opening) &&
            suits_lanes(f->e, f->job, f->extras);
 }
@@ -47,7 +54,7 @@ static const double *share_gains(fleet *f)
     if (steps > MOST_DOUBLES / size) return NULL;
     double *table = take_doubles(&e->arena, steps * size), *covs = take_doubles(&e->arena, e->window.capacity * n * n);
     double *means = take_doubles(&e->arena, e->window.capacity * n);
-    if (!engine_has_memory(e)) return NULL;
+    if (!engine_open_careful(e) || !engine_has_memory(e)) return NULL; /* for the job's own verb */
     /* It writes no results: the first series may belong to another thread. */
     const ka_job *job = e->job;
     ka_job quiet = *job;
@@ -66,7 +73,7 @@ static const double *share_gains(fleet *f)
         }
     }
     e->job = job;
-    f->table_sum = deviance_value(total);
+    f->table_sum = deviance_value(total), f->table_begin *= serves;
     return serves ? table : NULL;
 }
 
@@ -81,9 +88,15 @@ static bool open_fleet(fleet *f)
     const double *table = job->shared && job->first == 0 && !job->out.cov && !job->out.var ? share_gains(f) : NULL;
     if (!table && !has_own_gains_in_lanes(e)) return false;
     f->opens = model->prior_flat.data || model->exact || job->start;
-    f->tape_steps = job->verb == KA_SMOOTH ? least(job->steps, MOST_DOUBLES / (LANES * tape_size(n, p, table))) : 0;
-    if (job->verb == KA_SMOOTH && f->tape_steps < job->steps && !f->extras->packed) return false;
+    f->goes_back = job->verb == KA_SMOOTH || job->verb == KA_SCORE;
+    f->tape_steps = f->goes_back ? least(job->steps, MOST_DOUBLES / (LANES * tape_size(n, p, table))) : 0;
+    if (f->goes_back && f->tape_steps < job->steps && !f->extras->packed) return false;
+    const bool opens_in_lanes = f->opens && !model->exact && !job->start && has_own_gains_in_lanes(e);
+    if (job->verb == KA_SCORE &&
+        ((f->opens && !opens_in_lanes) || (table && !(f->shared_score = score_shared_part(e)))))
+        return false;
     tile_open(&f->tile, &e->arena, job, f->extras, e->fast.limit, table, f->tape_steps);
+    if (opens_in_lanes) flat_lanes_open(&f->flat, &e->arena, &f->tile);
     f->left = take_vectors(&e->arena, 2 + (table ? n : lane_moments_size(n)));
     f->adjoint = take_doubles(&e->arena, n), f->curvature = take_doubles(&e->arena, n * n);
     return e->status.code == KA_OK && engine_has_memory(e);
@@ -108,9 +121,9 @@ void exchange_with_lane(engine *e, idx lane, vec *moments, lane_deviance *total,
 /* The step at which a series leaves its lane. Before a forecast it takes one gap, so that it ends on a prediction. */
 static idx lane_end(const fleet *f, const lane *l)
 {
-    return f->job->first > 0            ? least(l->place.steps, l->place.first + 1)
-           : f->job->verb == KA_LOGLIKE ? l->source.end
-                                        : l->place.steps;
+    return f->job->first > 0                                        ? least(l->place.steps, l->place.first + 1)
+           : f->job->verb == KA_LOGLIKE || f->job->verb == KA_SCORE ? l->source.end
+                                                                    : l->place.steps;
 }
 
 static void open_in_engine(fleet *f, idx own)
@@ -120,7 +133,9 @@ static void open_in_engine(fleet *f, idx own)
     lane *l = &t->lanes[own];
     idx end = l->steps;
     l->steps = 0;
-    if (e->status.code != KA_OK || !engine_select(e, l->source.index) || (e->fast.has_floor && !t->table)) return;
+    if (f->job->verb == KA_SCORE || e->status.code != KA_OK || !engine_select(e, l->source.index) ||
+        (e->fast.has_floor && !t->table))
+        return;
     if (!engine_start(e, 0) || !take_opening(e, end - (f->job->first > 0)) ||
         (t->table && e->now.step != f->table_begin))
         return;
@@ -187,7 +202,7 @@ static int run_forward(fleet *f, int busy)
         end = next_break(t, step, least(steps, step + t->capacity));
         tile_load(t, step, end, true);
         tile_forward(t);
-        if (f->job->verb != KA_SMOOTH) tile_unload(t);
+        if (!f->goes_back) tile_unload(t);
         if (!engine_tick(f->e, end - step)) return 0;
         int ending = lanes_that_end_at(t, end);
         if (!ending) continue;
@@ -214,11 +229,12 @@ static int run_backward(fleet *f, int sound)
         mask starts = lanes_in(end == steps ? ALL_LANES : starting);
         EACH (i, t->n) t->adjoint[i] = pick(starts, splat(0), t->adjoint[i]);
         EACH (i, t->table ? 0 : triangle(t->n)) t->curvature[i] = pick(starts, splat(0), t->curvature[i]);
+        EACH (i, t->sums && starting ? lane_sums_size(t->n, t->p) : 0) t->sums[i] = pick(starts, splat(0), t->sums[i]);
         t->sound |= starting & sound;
         step = next_break(t, end, most(0, end - t->capacity));
         tile_load(t, step, end, false);
-        tile_backward(t);
-        tile_unload(t);
+        if (t->sums) tile_score(t);
+        else tile_backward(t), tile_unload(t);
         if (!engine_tick(f->e, end - step)) return 0;
     }
     return t->sound;
@@ -252,7 +268,7 @@ static bool fill_lanes(fleet *f, idx first)
         index = series_in_turn(f->extras, first + LANES + own); /* the hardware cannot guess the next tile's */
         tile_fetch(&f->tile, &(lane){series_at(f->job, index), place_of(f->job, f->extras, index)});
     }
-    return (f->tile.table || 3 * total >= LANES * longest) && (f->job->verb != KA_SMOOTH || longest <= f->tape_steps);
+    return (f->tile.table || 3 * total >= LANES * longest) && (!f->goes_back || longest <= f->tape_steps);
 }
 
 /* Of the lanes from `begin` up to `end`. Returns those whose series are done. */
@@ -263,21 +279,28 @@ static int run_tile(fleet *f, idx begin, idx end)
     EACH (own, LANES) {
         lane *l = &t->lanes[own];
         if (own < begin || own >= end || (f->job->first > 0 && l->place.first == l->place.steps)) l->steps = 0;
-        else if (f->opens) open_in_engine(f, own);
         busy |= (l->steps > 0) << own;
+    }
+    const int opened =
+        busy && f->flat.most_steps ? flat_lanes_forward(&f->flat, t, f->table_begin, 1 + (f->job->first > 0)) : 0;
+    EACH (own, f->opens ? LANES : 0) {
+        if ((busy & ~opened) >> own & 1) open_in_engine(f, own);
+        if (!t->lanes[own].steps) busy &= ~(1 << own);
     }
     if (!busy || f->e->status.code != KA_OK) return 0;
     tile_begin(t);
     if (!f->opens) tile_read_prior(t);
     int sound = run_forward(f, busy);
-    if (f->job->verb == KA_SMOOTH && sound) sound = run_backward(f, sound);
+    if (f->goes_back && sound) sound = run_backward(f, sound);
+    if (f->goes_back && sound & opened) sound &= ~opened | flat_lanes_backward(&f->flat, t, sound & opened);
+    if (t->sums && sound) sound = write_lane_scores(t, f->shared_score, sound);
     vec deviances = lane_deviance_value((lane_deviance){f->left[0] + splat(t->table ? f->table_sum : 0), f->left[1]});
     EACH (own, LANES) {
         const lane *l = &t->lanes[own];
         if (!(sound >> own & 1)) continue;
-        f->e->tally.steps[KA_LANES_PATH] += l->steps;
+        f->e->tally.steps[KA_LANES_PATH] += l->steps + (opened >> own & 1 ? l->begin : 0);
         if (f->job->out.loglike) f->job->out.loglike[l->source.index] = 0 - LANE(deviances, own) / 2;
-        bool has_more = f->job->first > 0 || (f->job->verb == KA_SMOOTH && l->begin > 0);
+        bool has_more = f->job->first > 0 || (f->job->verb == KA_SMOOTH && l->begin > 0 && !(opened >> own & 1));
         if (has_more && (f->e->status.code != KA_OK || !finish_in_engine(f, own))) sound &= ~(1 << own);
     }
     return sound;

@@ -239,6 +239,15 @@ static void score_without_projection(engine *e, idx index)
     if (other.doubt.kind) engine_doubt(e, other.doubt.kind, other.doubt.step, other.doubt.state);
 }
 
+static bool score_alone(void *self, engine *e)
+{
+    scorer *s = self;
+    retry_carefully(s, e, attempt, 2);
+    if (s->lift_failed && e->status.code == KA_OK) score_without_projection(e, e->window.source.index);
+    s->lift_failed = false;
+    return e->status.code == KA_OK;
+}
+
 void run_scorer(engine *e, idx begin, idx end)
 {
     const ka_job *job = e->job;
@@ -250,11 +259,6 @@ void run_scorer(engine *e, idx begin, idx end)
     s.gram = take_matrix(&e->arena, s.top, width);
     EACH (i, n + w->p) AT(score_view_of(e->fast.work, n, w->p).identity, i, i) = 1;
     tape_open(&s.tape, e, false);
-    for (idx index = begin; index < end && e->status.code == KA_OK; index++) {
-        if (!engine_select(e, index)) break;
-        retry_carefully(&s, e, attempt, 2);
-        if (s.lift_failed && e->status.code == KA_OK) score_without_projection(e, index);
-        s.lift_failed = false;
-    }
+    if (e->status.code == KA_OK) run_many(e, begin, end, (series_verb){&s, score_alone, NULL});
     tape_close(&s.tape);
 }

@@ -66,7 +66,8 @@ def test_a_fixed_lag_keeps_to_the_fast_path(n, p, variant):
         assert_moments(found, moments_of(truth))
         assert_close(found.loglike, truth.loglike)
     explanation = ka.explain(ka.smooth, model, y, lag=7)
-    assert "handed over" not in explanation and "fast:" in explanation
+    assert "handed over" not in explanation
+    assert "fast:" in explanation
 
 
 def test_a_few_draws_keep_to_the_fast_path():

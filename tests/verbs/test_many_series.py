@@ -137,3 +137,37 @@ def test_other_libraries_tables_and_memory_maps_are_read(tmp_path):
     for table in (polars.DataFrame(columns), pyarrow.table(columns)):
         assert list(ka.filter(local_level(), table).to_frame().index.levels[0]) == ["a", "b"]
     assert np.shares_memory(ka.filter(model, mapped)._origin.data.cells, mapped)
+
+
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize("prior", ["known", "stationary", "flat", "partly flat"])
+@pytest.mark.parametrize(("n", "p"), [(1, 1), (2, 1), (4, 2), (2, 3), (7, 4)])
+def test_the_score_in_lanes(n, p, prior, shared):
+    case, rng = tame(random_case(2, n, p, 30, "full", prior), 0, 30), np.random.default_rng(0)
+    model = case.model(prior="stationary") if prior == "stationary" else case.model()
+    y = case.y + rng.standard_normal((53, 30, p))
+    y = y if shared else [np.where(rng.random((30, p)) < 0.1, np.nan, own)[: rng.integers(20, 31)] for own in y]
+    found = ka.score(model, y)
+    assert "lanes:" in ka.explain(ka.score, model, y) or ka.vector_path() == "plain"
+    for name, expected in ka.score(model, y, precision="careful").items():
+        assert_close(found[name], expected)
+        assert_close(found[name][7], ka.score(model, y[7])[name])
+
+
+@pytest.mark.parametrize("steps", [6, 40])
+@pytest.mark.parametrize(
+    "model",
+    [
+        local_level(),
+        ka.Model(
+            transition=[[1, 1], [0, 1]], observation=[[1, 0], [0.3, 0]], process_cov=0.1, obs_cov=[[2, 1], [1, 2]]
+        ),
+        ka.Model(transition=np.eye(4) + 0.1 * np.eye(4, k=2), observation=np.eye(2, 4), process_cov=1, obs_cov=1),
+    ],
+)
+def test_a_flat_opening_in_lanes(model, steps):
+    y = 1e3 + np.random.default_rng(0).standard_normal((16, steps, model.n_outputs))
+    y[3, 0] = y[4, 1] = y[5, :2, 0] = np.nan
+    for verb in (ka.predict, ka.filter, ka.smooth):
+        assert_moments(verb(model, y), moments_of(verb(model, y, precision="careful")))
+        assert ka.explain(verb, model, y).startswith(f"lanes: {16 * steps} steps") or ka.vector_path() == "plain"

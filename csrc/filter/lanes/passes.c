@@ -1,10 +1,6 @@
 /* The filter and the smoother over a tile's window. With r and N taken after a row, x̂ = a + P r and V = P - P N P hold
  * for the filtered moments. */
-#include "filter/lanes/tile.h"
-
-/* These have the whole step in line. */
-#define SHAPES(X) X(1, 1) X(2, 1) X(3, 1) X(4, 1) X(2, 2) X(4, 2)
-enum { MOST_INLINE = 4 };
+#include "filter/lanes/passes.h"
 
 INLINE void report(const tile *t, idx n, idx i, const vec *mean, const vec *cov)
 {
@@ -17,7 +13,7 @@ INLINE void report(const tile *t, idx n, idx i, const vec *mean, const vec *cov)
 INLINE void forward(tile *whole, idx n, idx p)
 {
     const tile own = *whole, *t = &own;
-    const ka_verb verb = t->mean ? t->job->verb : KA_LOGLIKE;
+    const ka_verb verb = t->verb;
     vec own_moments[MOST_INLINE * 6], own_row[MOST_INLINE * 5];
     vec *moments = IS_CONSTANT(n) ? own_moments : t->moments,
         *row = IS_CONSTANT(n) ? own_row : t->work + lane_work_size(n);
@@ -67,55 +63,6 @@ INLINE mask smooth_cov(idx n, idx p, vec *V, const vec *P, const vec *N, lane_ro
     return sound;
 }
 
-/* r += C' u, where u (p) = F⁻¹ (e - C P r) */
-INLINE void adjoint_before_row(idx n, idx p, vec *adjoint, vec *u, lane_row r, const vec *C)
-{
-    for (idx j = p - 1; j >= 0; j--) {
-        u[j] = (r.error[j] - sum_products(n, splat(0), r.spread + j * n, adjoint)) * r.precision[j];
-        for (idx k = j + 1; k < p; k++) u[j] = sub_mul(u[j], r.factor[triangle(k) + j], u[k]);
-    }
-    EACH (j, p)
-        INNER (i, n) adjoint[i] = add_mul(adjoint[i], u[j], C[j * n + i]);
-}
-
-/* N = C'F⁻¹C + L'N L, where L = I - K C. Taking one side at a time keeps the digits of a small L. */
-INLINE void curvature_before_row(idx n, idx p, vec *N, lane_row r, const vec *C, vec *half, vec *white, vec *pull)
-{
-    write_square(n, half, N);
-    EACH (j, p) {
-        INNER (i, n) white[j * n + i] = C[j * n + i];
-        EACH (k, j)
-            INNER (i, n) white[j * n + i] = sub_mul(white[j * n + i], r.factor[triangle(j) + k], white[k * n + i]);
-        apply_symmetric(n, pull, N, r.spread + j * n);
-        EACH (i, n) {
-            vec share = white[j * n + i] * r.precision[j];
-            INNER (k, n) half[i * n + k] = sub_mul(half[i * n + k], share, pull[k]);
-        }
-    }
-    EACH (i, n) {
-        INNER (k, i + 1) N[triangle(i) + k] = half[i * n + k];
-        EACH (j, p) {
-            vec share = (white[j * n + i] - sum_products(n, splat(0), half + i * n, r.spread + j * n)) * r.precision[j];
-            INNER (k, i + 1) N[triangle(i) + k] = add_mul(N[triangle(i) + k], share, white[j * n + k]);
-        }
-    }
-}
-
-/* r = A' r, and N = A' N A unless it is NULL */
-INLINE void move_back(idx n, vec *adjoint, vec *N, const vec *A, vec *work)
-{
-    vec *turned = work, *half = work + n * n, *later = half + n * n;
-    EACH (i, n) {
-        later[i] = adjoint[i];
-        INNER (k, n) turned[i * n + k] = A[k * n + i];
-    }
-    EACH (i, n) adjoint[i] = sum_products(n, splat(0), turned + i * n, later);
-    if (!N) return;
-    EACH (i, n) apply_symmetric(n, half + i * n, N, turned + i * n);
-    EACH (i, n)
-        EACH (j, i + 1) N[triangle(i) + j] = sum_products(n, splat(0), half + i * n, turned + j * n);
-}
-
 INLINE bool backward(tile *whole, idx n, idx p)
 {
     const tile own = *whole, *t = &own;
@@ -144,37 +91,11 @@ INLINE bool backward(tile *whole, idx n, idx p)
     return true;
 }
 
-/* One step of the table of shared gains, whose formulas are those of fast/forward.h and fast/backward.h. */
-typedef struct {
-    const double *transition, *observation, *cov, *gain, *precision, *filter_gain;
-} shared_step;
-
-INLINE shared_step shared_step_at(const tile *t, idx n, idx p, idx i)
-{
-    const lane *l = &t->lanes[t->longest];
-    idx step = l->begin + t->first + i;
-    const double *cov = t->table + step * gains_size(n, p), *gain = cov + n * n, *precision = gain + p * (n + p);
-    return (shared_step){entry(&l->source, &t->job->model.transition, step),
-                         entry(&l->source, &t->job->model.observation, step),
-                         cov,
-                         gain,
-                         precision,
-                         precision + p};
-}
-
-/* start + Σ weights[k stride] x[k], where NULL is zero */
-INLINE vec weigh(idx count, vec start, const double *weights, idx at, idx stride, const vec *x)
-{
-    if (weights)
-        EACH (k, count) start = add_mul(start, splat(weights[at + k * stride]), x[k]);
-    return start;
-}
-
 /* The mean that is carried lacks the offset of the move, which comes with the next step. */
 INLINE void forward_shared(tile *whole, idx n, idx p)
 {
     const tile own = *whole, *t = &own;
-    const ka_verb verb = t->mean ? t->job->verb : KA_LOGLIKE;
+    const ka_verb verb = t->verb;
     const idx m = n + p;
     vec room[4 * MOST_INLINE], *joint = IS_CONSTANT(n) ? room : t->work, *mean = joint + m;
     vec sum = t->total->sum;
@@ -207,22 +128,11 @@ INLINE void backward_shared(tile *whole, idx n, idx p)
 {
     const tile own = *whole, *t = &own;
     const idx m = n + p;
-    vec room[4 * MOST_INLINE], *joint = IS_CONSTANT(n) ? room : t->work, *adjoint = joint + m; /* (r, u), then r⁻ */
+    vec room[4 * MOST_INLINE], *joint = IS_CONSTANT(n) ? room : t->work, *adjoint = joint + m;
     copy_vectors(n, adjoint, t->adjoint);
     for (idx i = t->count - 1; i >= 0; i--) {
         run_errands(whole, i);
-        shared_step s = shared_step_at(t, n, p, i);
-        const vec *kept = t->tape + (t->first + i) * tape_size(n, p, true);
-        copy_vectors(n, joint, adjoint);
-        for (idx j = p - 1; j >= 0; j--) {
-            vec sum = kept[n + j];
-            EACH (k, m)
-                if (k < n || k > n + j) sum = sub_mul(sum, splat(s.gain[j * m + k]), joint[k]);
-            joint[n + j] = sum;
-        }
-        EACH (k, n)
-            adjoint[k] = weigh(p, weigh(n, splat(0), s.transition, k, n, joint), s.observation, k, n, joint + n);
-        EACH (k, n) t->mean[i * n + k] = weigh(n, kept[k], s.cov, k * n, 1, adjoint);
+        step_back_shared(t, n, p, i, joint, adjoint, t->mean + i * n);
     }
     copy_vectors(n, t->adjoint, adjoint);
 }

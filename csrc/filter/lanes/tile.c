@@ -36,8 +36,8 @@ void tile_open(tile *t, arena *a, const ka_job *job, const ka_extras *extras, do
     const ka_model *model = &job->model;
     const ka_results *out = &job->out;
     idx n = model->states, p = model->outputs, k = model->inputs;
-    *t = (tile){job, extras, n, p, limit, table};
-    bool reports = out->mean && job->first == 0;
+    bool reports = out->mean && job->first == 0, scores = job->verb == KA_SCORE;
+    *t = (tile){job, extras, n, p, scores ? KA_SMOOTH : reports ? job->verb : KA_LOGLIKE, limit, table};
     idx spread = !reports ? 0 : out->cov ? n * n : out->var ? n : 0, each = p + reports * n + spread + (k ? n + p : 0);
     EACH (which, COEFFICIENTS)
         if (is_read(t, which) && (coefficient_of(model, which)->per_step || flows(t, which)))
@@ -67,8 +67,9 @@ void tile_open(tile *t, arena *a, const ka_job *job, const ka_extras *extras, do
     t->moments = take_vectors(a, table ? n : lane_moments_size(n));
     t->total = arena_take(a, 1, sizeof(lane_deviance));
     t->adjoint = take_vectors(a, n), t->curvature = take_vectors(a, table ? 0 : triangle(n));
+    if (scores) t->sums = take_vectors(a, lane_sums_size(n, p));
     t->tape = arena_take_unzeroed(a, tape_steps * tape_size(n, p, table), sizeof(vec));
-    idx work = table ? 2 * (n + p) : 2 * lane_work_size(n) + 3 * lane_row_size(n, p);
+    idx work = table ? 3 * (n + p) : 2 * lane_work_size(n) + 3 * lane_row_size(n, p);
     t->work = take_vectors(a, most(work, extras->flow ? flow_work_size(extras->flow) : 0));
 }
 
@@ -116,7 +117,7 @@ void tile_begin(tile *t)
     find_least_noise(t->n, t->p, t->least_noise.at, sensor_in(t, 0), helps ? &move : NULL, t->work);
 }
 
-static void read_constant(const tile *t, const ka_array *stack, idx size, vec *out)
+void tile_read_constant(const tile *t, const ka_array *stack, idx size, vec *out)
 {
     if (stack->per_series && stack->data) pull_stack(t, stack, size, 0, 0, 1, out);
     else splat_each(size, out, stack->data);
@@ -127,9 +128,9 @@ void tile_read_prior(tile *t)
     idx n = t->n;
     lane_moments x = lane_moments_at(t->moments, n);
     *t->total = (lane_deviance){splat(0), splat(1)};
-    read_constant(t, &t->job->model.prior_mean, n, x.mean);
+    tile_read_constant(t, &t->job->model.prior_mean, n, x.mean);
     if (t->table) return;
-    read_constant(t, &t->job->model.prior_cov, n * n, t->work);
+    tile_read_constant(t, &t->job->model.prior_cov, n * n, t->work);
     EACH (i, n) copy_vectors(i + 1, x.cov + triangle(i), t->work + i * n);
     restart_range(n, x);
 }

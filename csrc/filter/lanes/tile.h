@@ -35,6 +35,7 @@ typedef struct {
     const ka_job *job;
     const ka_extras *extras;
     idx n, p;
+    ka_verb verb; /* what its forward pass does: the score's is the smoother's, and a forecast's the likelihood's */
     double limit;
     const double *table; /* (steps, gains_size), or NULL if each lane has its own gains */
     lane lanes[LANES];
@@ -45,6 +46,7 @@ typedef struct {
     vec *moments; /* predicted at the start, and filtered from then on; with a table, only predicted means */
     lane_deviance *total;
     vec *adjoint, *curvature; /* (n), (triangle n) r and N */
+    vec *sums;                /* for the score: see lane_sums_size */
     int sound;                /* the lanes that have kept their digits */
 
     /* The window. A step's move is the one that leads into it. */
@@ -66,6 +68,10 @@ typedef struct {
  * errors. */
 INLINE idx tape_size(idx n, idx p, bool shared) { return shared ? n + p : n + triangle(n) + lane_row_size(n, p) - p; }
 
+/* The rows for ρ of ka_results' sums, less the upper triangle; then A'N⁺ and r⁺. */
+INLINE idx lane_sums_width(idx n, idx p) { return 2 * n + p + 1; }
+INLINE idx lane_sums_size(idx n, idx p) { return (n + p) * lane_sums_width(n, p) + n * n + n; }
+
 /* Whether the job's stacks reach as far as a tile reads them. */
 bool tile_can_read(const ka_job *job, const ka_extras *extras);
 /* With room to smooth so many steps. */
@@ -74,6 +80,7 @@ void tile_open(tile *t, arena *a, const ka_job *job, const ka_extras *extras, do
 /* Once the lanes are set: read what is constant in time. */
 void tile_begin(tile *t);
 void tile_read_prior(tile *t);
+void tile_read_constant(const tile *t, const ka_array *stack, idx size, vec *out);
 /* Have the start of a series brought into the cache. */
 void tile_fetch(const tile *t, const lane *l);
 /* Load the steps from `first` up to `end`. No lane's steps or rows may end between. The backward pass needs no cells,
@@ -85,6 +92,7 @@ void tile_unload(tile *t);
 /* The passes over the window. */
 void tile_forward(tile *t);
 void tile_backward(tile *t);
+void tile_score(tile *t);
 
 INLINE void run_errands(const tile *t, idx i)
 {

@@ -45,7 +45,7 @@ class Job:
         detail: str = "noise",
         per_step: bool = False,
         wanted: NDArray[Any] | None = None,
-        smoother: str | None = False,
+        smoother: str | None = None,
     ) -> None: ...
     def share_time(self, sharer: Callable[[Any, int], None]) -> None: ...
     def pack(

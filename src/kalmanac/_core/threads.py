@@ -1,4 +1,4 @@
-"""Sharing a job's series, or one's stretches, among threads. They last for one call, so there is no pool to break in a forked child."""
+"""Sharing a job among threads. They last for one call, so there is no pool to break in a forked child."""
 
 import os
 import threading
@@ -37,7 +37,7 @@ def threads_for(asked: int | None, steps: int, n: int, p: int) -> int:
 
 
 def run_shared(job: Shareable, count: int, threads: int, evenly: bool = False) -> None:
-    """Run all `count` series. Of several failures, the first series' is raised. `evenly` gives each thread one piece."""
+    """Run all `count` series, and raise the first one's failure. `evenly` gives each thread one piece."""
     threads = min(threads, count, MOST_THREADS)
     if threads <= 1:
         job.run(0, count)

@@ -75,7 +75,15 @@ def stack_gradients(problem: Problem, precision: str, threads: int | None) -> tu
     problem.model = with_anchored_prior(problem.model)
     is_plain = not lengths and problem.inputs is None
     wanted = np.full(problem.n, WANTS_ALL, np.uint8) if is_plain else None
-    out = run_sums(problem, "full", precision, threads, per_step=bool(lengths), wanted=wanted)
+    out = run_sums(
+        problem,
+        "full",
+        precision,
+        threads,
+        per_step=bool(lengths),
+        wanted=wanted,
+        shared=is_plain and problem.shares_gains(),
+    )
     sums, data = out["sums"] if lengths else out["sums"].sum(1, keepdims=True), problem.data
     is_packed, gradients = problem.is_packed and bool(lengths), {}
     for name, part in split_gradient(sums[None] if is_packed else sums, out["prior"]).items():
@@ -93,12 +101,20 @@ def stack_gradients(problem: Problem, precision: str, threads: int | None) -> tu
 def _add_stationary_terms(stacks: dict[str, Array], gradients: dict[str, Array]) -> None:
     """The prior depends on A, Q and b, through P = A P A' + Q and m = A m + b."""
     slope = gradients["prior_cov"][:, 0]
-    A, P = (np.broadcast_to(stacks[name][:, 0], slope.shape) for name in ("transition", "prior_cov"))
-    of_noise = solve_lyapunov(adjoint(A), slope, 1 / np.sqrt(np.where(variances(P) > 0, variances(P), 1)))
-    of_offset = np.linalg.solve(np.eye(A.shape[-1]) - adjoint(A), gradients["prior_mean"][:, 0, :, None])
+    A, P, n = stacks["transition"][:, 0], stacks["prior_cov"][:, 0], slope.shape[-1]
+    scales = 1 / np.sqrt(np.where(variances(P) > 0, variances(P), 1))
+    if len(A) == len(P) == 1 and len(slope) > n * n:  # one linear map serves all series
+        each = solve_lyapunov(adjoint(A), np.eye(n * n).reshape(-1, n, n), scales, symmetric=False)
+        of_noise, of_move = (
+            (slope.reshape(-1, n * n) @ own.reshape(n * n, -1)).reshape(slope.shape) for own in (each, each @ A @ P)
+        )
+    else:
+        of_noise = solve_lyapunov(adjoint(A), slope, scales)
+        of_move = of_noise @ (A @ P)
+    of_offset = np.einsum("...ij,...j->...i", np.linalg.inv(np.eye(n) - adjoint(A)), gradients["prior_mean"][:, 0])
     gradients["process_cov"][:, 0] += of_noise
-    gradients["state_offset"][:, 0] += of_offset[..., 0]
-    gradients["transition"][:, 0] += 2 * of_noise @ A @ P + of_offset * stacks["prior_mean"].conj()
+    gradients["state_offset"][:, 0] += of_offset
+    gradients["transition"][:, 0] += 2 * of_move + of_offset[..., None] * stacks["prior_mean"].conj()
 
 
 def score(

@@ -24,18 +24,18 @@ def _summed(power: Array, total: Array, most_growth: float = np.inf) -> tuple[Ar
     """Q + A Q A' + A² Q A²' + ... by doubling, for stacks (N, n, n); and which powers stayed below `most_growth`."""
     sound, total = np.ones(len(power), bool), total.astype(np.result_type(power, total))
     for _ in range(64):
-        sizes = np.abs(power).max((1, 2))
-        if sizes.max(initial=0) < 1e-10:
+        size = np.abs(power).max(initial=0)
+        if size < 1e-10:
             break
-        if sizes.max() > most_growth:
-            sound &= sizes <= most_growth
+        if size > most_growth:
+            sound &= np.abs(power).max((1, 2)) <= most_growth
             power = power * sound[:, None, None]
-        power, total = power @ power, total + power @ total @ adjoint(power)
+        power, total = power @ power, total + power @ total @ np.ascontiguousarray(adjoint(power))
     return total, sound
 
 
-def solve_lyapunov(transitions: Array, sources: Array, scales: Array) -> Array:
-    """P = A P A' + Q for stacks (N, n, n), in the units `scales` (N, n). A state whose scale is 0 is left out."""
+def solve_lyapunov(transitions: Array, sources: Array, scales: Array, symmetric: bool = True) -> Array:
+    """P = A P A' + Q for stacks (N or 1, n, n), in the units `scales` (N or 1, n). A state whose scale is 0 is left out."""
     units = scales[:, :, None] * scales[:, None]
     per_scale = (scales > 0) / np.where(scales > 0, scales, 1)
     A, Q = transitions * per_scale[:, :, None] * scales[:, None], sources * per_scale[:, :, None] * per_scale[:, None]
@@ -44,8 +44,9 @@ def solve_lyapunov(transitions: Array, sources: Array, scales: Array) -> Array:
         from scipy.linalg import schur
 
         triangle, basis = schur(A[i])
-        P[i] = basis @ _summed(triangle[None], (adjoint(basis) @ Q[i] @ basis)[None])[0][0] @ adjoint(basis)
-    return (P + adjoint(P)) / 2 * units
+        own = slice(i, i + 1) if len(A) > 1 else slice(None)
+        P[own] = basis @ _summed(triangle[None], adjoint(basis) @ Q[own] @ basis)[0] @ adjoint(basis)
+    return ((P + adjoint(P)) / 2 if symmetric else P) * units
 
 
 def stationary_cov(transitions: Array, process_covs: Array) -> Array:
