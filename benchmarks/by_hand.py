@@ -126,3 +126,46 @@ def see_boxes(means, covs, boxes, rows, noise):
                 means[box, i] += gain * error
                 for j in range(8):
                     covs[box, i, j] -= gain * spread[j]
+
+
+def filter_of_shape(n, p):
+    """With its sizes compiled in, for independent cells, gaps of whole rows and the prior N(0, I)."""
+
+    @compiled
+    def loop(A, C, Q, noises, y, means, covs):
+        mean, reach, cov, half = np.empty(n), np.empty(n), np.empty((n, n)), np.empty((n, n))
+        for s in range(len(y)):
+            for i, j in np.ndindex(n, n):
+                mean[i], cov[i, j] = 0, i == j
+            for t in range(y.shape[1]):
+                for cell in range(0 if np.isnan(y[s, t, 0]) else p):
+                    error, variance = y[s, t, cell], noises[cell]
+                    for i in range(n):
+                        own = 0.0
+                        for j in range(n):
+                            own += cov[i, j] * C[cell, j]
+                        reach[i], error, variance = own, error - C[cell, i] * mean[i], variance + C[cell, i] * own
+                    for i in range(n):
+                        gain = reach[i] / variance
+                        mean[i] += gain * error
+                        for j in range(n):
+                            cov[i, j] -= gain * reach[j]
+                for i in range(n):
+                    means[s, t, i] = mean[i]
+                    for j in range(n):
+                        covs[s, t, i, j], own = cov[i, j], 0.0
+                        for k in range(n):
+                            own += A[i, k] * cov[j, k]
+                        half[i, j] = own
+                for i in range(n):
+                    moved = 0.0
+                    for k in range(n):
+                        moved += A[i, k] * means[s, t, k]
+                    mean[i] = moved
+                    for j in range(i + 1):
+                        own = Q[i, j]
+                        for k in range(n):
+                            own += half[i, k] * A[j, k]
+                        cov[i, j] = cov[j, i] = own
+
+    return loop

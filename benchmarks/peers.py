@@ -23,7 +23,7 @@ def fill_in(system, model):
     return system
 
 
-def statsmodels(job, model, y):
+def statsmodels(job, model, y, **options):
     from statsmodels.tsa.statespace import kalman_smoother as module
 
     def run(system):
@@ -36,7 +36,7 @@ def statsmodels(job, model, y):
     n, p = model.n_states, model.n_outputs
     if job in ("loglike", "filter", "smooth") and y.ndim == 2:
         for option in [{}, *[{"filter_univariate": True}] * (p > 1), *[{"filter_collapsed": True}] * (p > n)]:
-            system = module.KalmanSmoother(p, n, n, **option)
+            system = module.KalmanSmoother(p, n, n, **option, **options)
             system.bind(y.copy())
             system["selection"] = np.eye(n)
             system.smoother_output = module.SMOOTHER_STATE | module.SMOOTHER_STATE_COV

@@ -3,6 +3,7 @@
 #include "input/flow.h"
 #include "kinds/mixture/blend.h"
 #include "kinds/grid/chain.h"
+#include "learning/arma/stationary.h"
 #include "recursion/recursion.h"
 #include "stream/stream.h"
 #include "kinds/switching/switching.h"
@@ -94,4 +95,5 @@ const ka_whole_core KA_CORE = {
     switching_solve,
     chain_pass,
     blend_components,
+    arma_stationary_cov,
 };

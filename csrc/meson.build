@@ -7,6 +7,7 @@ sources = files(
   'filter/lanes/distances.c', 'filter/lanes/model.c', 'filter/lanes/passes.c', 'filter/lanes/score.c',
   'filter/lanes/flat.c', 'filter/lanes/step.c', 'filter/lanes/tile.c',
   'learning/adaptive/adaptive.c', 'learning/adaptive/fixed.c',
+  'learning/arma/stationary.c',
   'learning/minque/fixed.c', 'learning/minque/minque.c', 'learning/minque/opening.c', 'learning/minque/sandwich.c',
   'bank/alone.c', 'bank/bank.c', 'bank/checkpoint.c', 'bank/events.c', 'bank/lanes.c', 'bank/store.c',
   'engine/engine.c', 'engine/focus.c', 'engine/posterior.c', 'engine/queue.c', 'engine/report.c', 'engine/tape.c',

@@ -181,6 +181,10 @@ typedef struct {
     /* Returns the first step that no state allows, or else `steps`. */
     int64_t (*chain_pass)(const ka_chain *chain, ka_chain_pass pass, int64_t steps, double *rows, double *each);
     void (*blend_components)(const ka_blend *blend);
+
+    /* See learning/arma/. */
+    double (*arma_stationary_cov)(int64_t n, int64_t parts, const double *ar, const double *shock, double *cov,
+                                  double *work);
 } ka_whole_core;
 
 #endif

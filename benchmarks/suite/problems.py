@@ -20,7 +20,7 @@ def dense(n, p, steps, series=None, gaps=0.0, diagonal=False):
         transition=0.95 * np.linalg.qr(rng.standard_normal((n, n)))[0],
         observation=rng.standard_normal((p, n)),
         process_cov=Q,
-        obs_cov=R.diagonal() if diagonal else R,
+        obs_cov=R * np.eye(p) if diagonal else R,
         prior=ka.Gaussian(0, 1),
     )
     return with_data(model, steps, series, gaps, rng)

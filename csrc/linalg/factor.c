@@ -119,7 +119,8 @@ INLINE void reflect_vectors(reflection r, mat sources, idx j, const int vectors)
     UNROLLED (v, vectors) store(m.at + v * LANES, sum[v]);
 }
 
-double reflect(idx rows, mat sources, idx col, idx first, idx end, double negligible, double *work)
+/* Returns the loading, or 0 if it is negligible, and then the column is cleared. */
+INLINE double plan_reflection(reflection *r, idx rows, mat sources, idx col, double negligible, double *work)
 {
     /* The largest entry is the pivot: that keeps small sources accurate beside large ones. */
     idx pivot = 0;
@@ -141,13 +142,88 @@ double reflect(idx rows, mat sources, idx col, idx first, idx end, double neglig
         EACH (i, rows) AT(sources, i, col) = 0;
         return 0;
     }
-    reflection r = {rows, col, pivot, work, copysign(1, work[pivot]), 1 / norm, 1 / (norm + largest)};
+    *r = (reflection){rows, col, pivot, work, copysign(1, work[pivot]), 1 / norm, 1 / (norm + largest)};
+    return norm * unit;
+}
+
+INLINE void reflect_columns(reflection r, mat sources, idx first, idx end)
+{
     idx j = first & -(idx)LANES;
     for (; end - j > 3 * LANES; j += 4 * LANES) reflect_vectors(r, sources, j, 4);
     if (end - j > 2 * LANES) reflect_vectors(r, sources, j, 3);
     else if (end - j > LANES) reflect_vectors(r, sources, j, 2);
     else if (end > j) reflect_vectors(r, sources, j, 1);
-    return norm * unit;
+}
+
+double reflect(idx rows, mat sources, idx col, idx first, idx end, double negligible, double *work)
+{
+    reflection r;
+    double loading = plan_reflection(&r, rows, sources, col, negligible, work);
+    if (loading != 0) reflect_columns(r, sources, first, end);
+    return loading;
+}
+
+INLINE void swap_rows(idx cols, double *a, double *b)
+{
+    EACH_VECTOR (j, cols) {
+        vec kept = load(a + j);
+        store(a + j, load(b + j)), store(b + j, kept);
+    }
+}
+
+/* The columns after a panel, whose pivots have been swapped to the top. With x_k in the columns of `xs`, the k-th
+ * reflection's sum and step are those of `reflect_vectors` on rows less Σ x_l step_l over the earlier ones. */
+static void reflect_by_panel(const reflection *r, idx count, idx rows, mat xs, idx cols, mat sources)
+{
+    enum { STRIP = 96 };
+    vec room[(2 * STRIP + REFLECTIONS) * REFLECTIONS / LANES];
+    mat sums = {(double *)room, STRIP}, steps = from(sums, REFLECTIONS, 0),
+        overlaps = {row(steps, REFLECTIONS), REFLECTIONS};
+    MULTIPLY(.rows = count, .cols = count, .depth = rows, .out = overlaps, .left = transposed(xs), .right = xs);
+    for (idx first = 0; first < cols; first += STRIP) {
+        idx width = least(STRIP, cols - first);
+        mat strip = from(sources, 0, first), rest = from(strip, count, 0);
+        MULTIPLY(.rows = count, .cols = width, .depth = rows, .out = sums, .left = transposed(xs), .right = strip);
+        EACH (k, count)
+            EACH_VECTOR (j, width) {
+                vec sum = load(&AT(sums, k, j)), pivot = load(&AT(strip, k, j));
+                EACH (l, k) {
+                    vec step = load(&AT(steps, l, j));
+                    sum = sub_mul(sum, splat(AT(overlaps, k, l)), step);
+                    pivot = sub_mul(pivot, splat(AT(xs, k, l)), step);
+                }
+                sum *= splat(r[k].per_norm);
+                store(&AT(strip, k, j), r[k].rows ? sum : pivot);
+                store(&AT(steps, k, j), add_mul(sum, splat(r[k].sign), pivot) * splat(r[k].per_gap));
+            }
+        MULTIPLY(.rows = rows - count, .cols = width, .depth = count, .out = rest, .start = rest, .subtract = true,
+                 .left = plain(from(xs, count, 0)), .right = steps);
+    }
+}
+
+void triangulate_in_panels(idx rows, idx band, idx cols, idx end, mat sources, double *work)
+{
+    mat xs = {work + padded(rows), REFLECTIONS};
+    idx first = 0;
+    for (; first < cols && end - first >= PANELS_FROM; first += REFLECTIONS) {
+        reflection r[REFLECTIONS] = {0};
+        idx count = least(REFLECTIONS, cols - first), height = least(rows - first, band + count - 1);
+        mat corner = from(sources, first, first), after = from(corner, 0, REFLECTIONS);
+        clear_rows(height, REFLECTIONS, xs);
+        EACH (k, count) {
+            mat below = from(corner, k, 0);
+            if (plan_reflection(&r[k], least(height - k, band), below, k, 0, work) == 0) continue;
+            reflect_columns(r[k], below, k, REFLECTIONS);
+            EACH (i, r[k].rows) AT(xs, k + i, k) = work[i];
+            for (idx l = 0, pivot = k + r[k].pivot; l <= k; l++) {
+                double kept = AT(xs, k, l);
+                AT(xs, k, l) = AT(xs, pivot, l), AT(xs, pivot, l) = kept;
+            }
+            swap_rows(end - first - REFLECTIONS, row(after, k), row(after, k + r[k].pivot));
+        }
+        reflect_by_panel(r, count, height, xs, end - first - REFLECTIONS, after);
+    }
+    for (idx j = first; j < cols; j++) reflect(least(rows - j, band), from(sources, j, 0), j, j, end, 0, work);
 }
 
 idx triangulate_from(idx rows, idx first, idx cols, idx end, mat sources, double *work)

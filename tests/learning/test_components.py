@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy.linalg import toeplitz
+from scipy.linalg import solve_discrete_lyapunov, toeplitz
 from scipy.stats import multivariate_normal
 from statsmodels.tsa.arima_process import arma_acovf
 
@@ -128,3 +128,23 @@ def test_names_stay_apart():
 def test_a_bad_declaration_is_refused(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("form", ["observer", "innovation"])
+@pytest.mark.parametrize(
+    ("ar", "ma"), [([0.5, 0.2], [0.4]), ([1.4, -0.401], [-0.9]), ([0, 0], [0]), ([0.5, 0], [-0.5])]
+)
+def test_the_prior_of_a_long_season_is_stationary(form, ar, ma):
+    model = arima((2, 0, 1), (1, 0, 1, 30), ar=ar, ma=ma, seasonal_ar=0.6, seasonal_ma=-0.3, var=2, form=form).model()
+    truth = solve_discrete_lyapunov(model.transition, model.process_cov)
+    np.testing.assert_allclose(model.prior.cov, truth, atol=1e-8 * truth.max())
+    model.replace()  # it passes the checks that it was spared
+
+
+def test_building_a_long_season_factors_nothing(monkeypatch):
+    family = (
+        trend(1, 1) + seasonal(168, var=1) + arima((1, 0, 1), (1, 0, 0, 168), ar=0.5, ma=0.3, seasonal_ar=0.6, var=1)
+    )
+    for name in ("cholesky", "eigh", "eigvalsh", "eigvals", "solve"):
+        monkeypatch.delattr(np.linalg, name)
+    assert family.model().n_states == 338

@@ -17,6 +17,7 @@ from scipy.linalg import block_diag
 
 import kalmanac as ka
 import kalmanac.dask
+from tests.support import enlarged
 from tests.support.precise import solve_precisely
 from tests.support.problems import Case, rotation
 
@@ -205,26 +206,6 @@ def routes(case, truth):
             moments(ka.smooth(own, table), truth.smoothed, slice(-steps, None)),
         )
 
-    def increments():
-        """Idle states make the model large enough. Those that vary in time, or have other priors, go the default
-        way."""
-        if model.transition.ndim > 2 or model.process_cov.ndim > 2:
-            return 0
-        n, idle = case.n, 16
-        wide = model.replace(
-            transition=np.pad(model.transition, (0, idle)),
-            observation=np.pad(model.observation, [(0, 0)] * (model.observation.ndim - 1) + [(0, idle)]),
-            process_cov=block_diag(model.process_cov, np.eye(idle)),
-            cross_cov=np.pad(model.cross_cov, [(0, 0)] * (model.cross_cov.ndim - 2) + [(0, idle), (0, 0)]),
-            state_offset=None,
-            prior=ka.Gaussian(0, block_diag(case.cov, np.eye(idle)), np.r_[case.flat, [False] * idle]),
-        )
-        return max(
-            likelihood(ka.loglike(wide, y)),
-            moments(ka.smooth(wide, y, cov="diag"), truth.smoothed, (..., slice(n))),
-            moments(ka.smooth(wide, y, of="signal"), truth.signal),
-        )
-
     def two_filters():
         try:
             return moments(ka.smooth(model, y, method="two-filter"), truth.smoothed)
@@ -265,7 +246,9 @@ def routes(case, truth):
         "draw": lambda: float(moment_error(ka.sample(model, y, rng=0), truth.smoothed[1], truth.smoothed) > 6),
         "stream": stream,
         "bank": bank,
-        "increments": increments,
+        "increments": lambda: enlarged.by_increments(case, truth, moment_error),
+        "modal basis": lambda: enlarged.in_a_modal_basis(case, truth, moment_error),
+        "stretches": lambda: enlarged.in_stretches(case, moment_error),
         "panel": panel,
         "chunks": chunks,
     }

@@ -3,12 +3,14 @@
 import contextlib
 import os
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
 import kalmanac as ka
+from tests.support import enlarged
 from tests.support.hard import FLOORS, KINDS, mixed_units
 from tests.support.precise import moment_error, solve_precisely
 from tests.support.problems import Case, rotation
@@ -84,6 +86,16 @@ def test_each_kind_is_right_in_lanes(kind, seed):
     for estimate, expected in found:
         assert moment_error(estimate.mean[1], estimate.var[1], expected, floor) < 1e-6
     assert moment_error(ka.smooth(model, many, cov=None).mean[1], truth.smoothed[1], truth.smoothed, floor) < 1e-6
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_kind_is_right_when_it_is_large_or_long(kind, seed):
+    case = kind(np.random.default_rng([SEED, seed]))
+    truth, judge = solve_precisely(case), partial(moment_error, floor=FLOORS.get(kind, 0))
+    assert enlarged.by_increments(case, truth, judge) < 1e-6
+    assert enlarged.in_a_modal_basis(case, truth, judge) < 1e-6
+    assert enlarged.in_stretches(case, judge) < 1e-6
 
 
 @pytest.mark.parametrize("harmonics", [3, 4])

@@ -55,3 +55,16 @@ def test_likelihoods_that_are_built_backwards(model):
         segments = [ka.segment(model, part) for part in np.split(y, len(y) // length)]
         assert_close(functools.reduce(operator.matmul, segments).loglike, smoothed.loglike)
         assert_close(functools.reduce(lambda later, own: own @ later, segments[::-1]).loglike, smoothed.loglike)
+
+
+@pytest.mark.parametrize("n", [49, 63, 64, 81, 130])
+@pytest.mark.parametrize("sources", [1, 0.5, 0], ids=["full noise", "singular noise", "no noise"])
+def test_reflections_in_panels_agree_with_covariances(n, sources):
+    root = np.random.default_rng(0).standard_normal((n, int(sources * n)))
+    turn = np.linalg.qr(dense(n, 3, 1).transition)[0]
+    model = dense(n, 3, 1).replace(transition=0.97 * turn, process_cov=root @ root.T / n, prior=ka.Gaussian(1, 2))
+    y = with_gaps(0, 12, 0.2, 3)
+    for verb, options in ((ka.filter, {}), (ka.smooth, {}), (ka.smooth, {"lag": 4})):
+        found, truth = (verb(model, y, precision=own, **options) for own in ("careful", "fast"))
+        assert_moments(found, moments_of(truth))
+        assert_close(found.loglike, truth.loglike)

@@ -36,8 +36,14 @@ def test_the_signal_is_the_careful_paths(verb):
     assert_close([found.loglike, ka.loglike(MODEL, Y, u=U)], [truth.loglike] * 2, 1e-11)
 
 
-def test_states_stay_in_their_own_basis():
-    assert not is_modal(ka.filter, MODEL, Y, u=U, cov=None)
+@pytest.mark.parametrize("verb", [ka.predict, ka.filter, ka.smooth])
+@pytest.mark.parametrize("series", [1, 3])
+def test_the_means_of_states_come_back_in_their_own_basis(verb, series):
+    y = Y * np.arange(1, series + 1)[:, None, None]
+    assert is_modal(verb, MODEL, y, u=U, cov=None)
+    assert not is_modal(verb, MODEL, Y, u=U, cov="diag")
+    truth = verb(MODEL, y, u=U, precision="careful")
+    assert (np.abs(verb(MODEL, y, u=U, cov=None).mean - truth.mean) < 1e-9 * truth.std).all()
 
 
 @pytest.mark.parametrize(

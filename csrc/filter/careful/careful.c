@@ -29,7 +29,8 @@ void careful_open(careful_path *c, arena *a, idx n, idx most_cells, idx outputs,
     c->sizes = take_doubles(a, padded(m));
     c->equation = take_doubles(a, padded(1 + d));
     c->equation_sizes = take_doubles(a, padded(1 + d));
-    c->work = take_doubles(a, 4 * padded(rows + target));
+    bool has_panels = padded(m + 1) + link >= PANELS_FROM;
+    c->work = take_doubles(a, 4 * padded(rows + target) * (1 + REFLECTIONS * has_panels));
 }
 
 idx factor_noise_jointly(careful_path *c, idx n, idx p, mat root, mat noise, bool banded)
@@ -64,12 +65,21 @@ static void drop_cancelled(idx rows, idx cols, mat values, mat terms)
         }
 }
 
+/* out = the belief's rows times `right` (n, cols). Bands of the triangular root skip their zeros. */
+INLINE void multiply_belief(const careful_path *c, const belief *b, idx cols, mat out, mat right)
+{
+    idx n = b->n, above = 1 + b->flat.count, band = most(32, padded(n / 8));
+    for (idx j = 0; j < n; j += band) {
+        idx first = j ? above + j : 0;
+        MULTIPLY(.rows = above + least(j + band, n) - first, .cols = cols, .depth = n - j, .out = from(out, first, 0),
+                 .left = plain(from(belief_rows(b), first, j)), .right = from(right, j, 0), .gemm = c->gemm);
+    }
+}
+
 static void lay_out_target(careful_path *c, const belief *b, const step_model *s, const estimand *target, mat out)
 {
     idx n = b->n, d = b->flat.count, size = target->size;
-    if (target->readout.at)
-        MULTIPLY(.rows = 1 + d + n, .cols = size, .depth = n, .out = out, .left = plain(belief_rows(b)),
-                 .right = target->readout, .gemm = c->gemm);
+    if (target->readout.at) multiply_belief(c, b, size, out, target->readout);
     else if (target->of_state) copy_rows(1 + d + n, n, out, belief_rows(b));
     if (target->offset) add_scaled(size, out.at, 1, target->offset);
     if (target->noise_from >= 0)
@@ -111,8 +121,7 @@ void careful_begin(careful_path *c, belief *b, const step_model *s, const estima
     centre(b, moved);
 
     memset(array.at, 0, (size_t)((1 + d + c->sources) * array.stride) * sizeof(double));
-    MULTIPLY(.rows = 1 + d + n, .cols = m, .depth = n, .out = array, .left = plain(belief_rows(b)), .right = s->map_t,
-             .gemm = c->gemm);
+    multiply_belief(c, b, m, array, s->map_t);
     add_scaled(m, array.at, 1, s->intercept);
     copy_rows(s->noises, m, from(sources, n, 0), s->noise);
     EACH (i, n) AT(sources, i, m) = b->offset[i];
@@ -281,10 +290,12 @@ void careful_finish(careful_path *c, belief *b, const step_model *s, deviance *t
                 EACH (i, left) AT(sources, i, j) = 0;
     }
     bool fades = false;
-    EACH (j, n) {
-        double std = reflect(sources_in_play(c, s, n, s->cells + j) - fixed - j, from(sources, j, 0), j, j, c->width,
-                             s->exact ? DETERMINED * c->sizes[j] : 0, c->work);
-        fades |= s->exact && std > 0 && std < FADING * b->widest[j];
+    idx band = sources_in_play(c, s, n, s->cells) - fixed;
+    if (!s->exact) triangulate_in_panels(left, band, n, c->width, sources, c->work);
+    EACH (j, s->exact ? n : 0) {
+        double std =
+            reflect(least(left - j, band), from(sources, j, 0), j, j, c->width, DETERMINED * c->sizes[j], c->work);
+        fades |= std > 0 && std < FADING * b->widest[j];
     }
     c->link = read_off(b, array, left, n + s->cells, c->link_from, c->width);
     if (fades) belief_note_fading(b);
@@ -313,7 +324,7 @@ void careful_fold(careful_path *c, belief *b)
         else AT(sources, j, n) = mean;
         if (flat->exact[j]) clear_rows(1, width, from(sources, j, 0));
     }
-    triangulate(d + n, n, width, sources, c->work);
+    triangulate_in_panels(d + n, d + n, n, width, sources, c->work);
     b->flat.count = b->flat.rank = 0;
     gaussian_map fold = read_off(b, array, d + n, n, link_from, width);
     map_compose(&c->folded, &c->link, &fold, c->gemm);

@@ -21,7 +21,9 @@ void map_compose(gaussian_map *out, const gaussian_map *outer, const gaussian_ma
 void map_compress(gaussian_map *g, idx width, double *work)
 {
     g->width = width;
-    if (g->noises > width) g->noises = triangulate(g->noises, width, width, noise_rows(g), work);
+    if (g->noises <= width) return;
+    triangulate_in_panels(g->noises, g->noises, width, width, noise_rows(g), work);
+    g->noises = width;
 }
 
 void map_settle(gaussian_map *out, const gaussian_map *g, const belief *b)

@@ -7,7 +7,7 @@
 enum { FEWEST_STATES = 12, MOST_DOUBLES = 1 << 27 };
 
 /* A smoothed deviation is taken to be this share of a predicted one. */
-#define SMOOTHED_SHARE 1e-2
+#define SMOOTHED_SHARE 2e-3
 
 static bool is_running(const ka_job *job)
 {

@@ -212,6 +212,7 @@ def chain_pass(
     rows: NDArray[Any],
     each: NDArray[Any] | None = None,
 ) -> int: ...
+def arma_stationary_covs(ar: NDArray[Any], shock: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]: ...
 def blend(
     shifts: NDArray[Any],
     log_weights: NDArray[Any],

@@ -108,6 +108,7 @@ cdef extern from "private.h" nogil:
         ka_status (*switching_solve)(ka_recursion *, const ka_feed *, const ka_regime_job *) noexcept nogil
         int64_t (*chain_pass)(const ka_chain *, ka_chain_pass, int64_t, double *, double *) noexcept nogil
         void (*blend_components)(const ka_blend *) noexcept nogil
+        double (*arma_stationary_cov)(int64_t, int64_t, const double *, const double *, double *, double *) noexcept nogil
         ka_status (*run_with)(const ka_job *, const ka_extras *, int64_t, int64_t) noexcept nogil
         int64_t (*flow_room)(int64_t) noexcept nogil
         ka_flow (*flow_open)(int64_t, const double *, const double *, double, double *) noexcept nogil

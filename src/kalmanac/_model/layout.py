@@ -54,7 +54,12 @@ class Layout:
     flow: tuple[Any, Array] | None = None
 
     def __init__(
-        self, arrays: dict[str, Array], sizes: dict[str, int], prior: Gaussian | str, tolerances: dict[str, float]
+        self,
+        arrays: dict[str, Array],
+        sizes: dict[str, int],
+        prior: Gaussian | str,
+        tolerances: dict[str, float],
+        trusted: bool,
     ) -> None:
         self.states, self.outputs, self.inputs = sizes["n"], sizes["p"], sizes.get("k", 0)
         self.stacks: dict[str, Array] = {}
@@ -64,12 +69,13 @@ class Layout:
         self.series_named_by = ""
         for name, array in arrays.items():
             self._add(name, array)
-        for name in ("process_cov", "obs_cov"):
-            leading = arrays[name].ndim - 2
-            self.stacks[name] = checked_covariance(name, self.stacks[name], tolerances[name], leading)
-        if "cross_cov" in self.stacks:
-            self._check_joint_noise(max(tolerances.values()))
-        self._add_prior(prior)
+        if not trusted:
+            for name in ("process_cov", "obs_cov"):
+                leading = arrays[name].ndim - 2
+                self.stacks[name] = checked_covariance(name, self.stacks[name], tolerances[name], leading)
+            if "cross_cov" in self.stacks:
+                self._check_joint_noise(max(tolerances.values()))
+        self._add_prior(prior, trusted)
         self.is_complex = any(stack.dtype.kind == "c" for stack in (*arrays.values(), *self.stacks.values()))
         self.exact = may_be_singular(self.stacks["obs_cov"])
         gain_makers = ("transition", "observation", "process_cov", "obs_cov", "cross_cov", "prior_cov", "prior_flat")
@@ -118,10 +124,10 @@ class Layout:
         if masks or parts[0].shape[1] != 1:  # it must vanish, and end, where the variances do
             self.stacks["cross_cov"] = S
 
-    def _add_prior(self, prior: Gaussian | str) -> None:
+    def _add_prior(self, prior: Gaussian | str, trusted: bool) -> None:
         n = self.states
         if isinstance(prior, Gaussian):
-            mean, cov, flat = expand_prior(prior, n)
+            mean, cov, flat = expand_prior(prior, n, trusted)
             for counts in (mean.shape[:-1], cov.shape[:-2], flat.shape[:-1]):
                 if counts:
                     self._count_series("the prior", counts[0])

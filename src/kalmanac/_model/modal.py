@@ -31,9 +31,9 @@ def _would_pay(layout: Layout, cells: Array) -> bool:
     return bool(is_restless and 6 * np.count_nonzero(stacks["transition"]) > n * n)
 
 
-def in_modal_basis(layout: Layout, cells: Array) -> Layout | None:
-    """The same distribution of the outputs. None if that would not pay for these cells (N, T, p), or would lose
-    digits."""
+def in_modal_basis(layout: Layout, cells: Array) -> tuple[Layout, Array] | None:
+    """The same distribution of the outputs, and the matrix that takes its states back to the model's. None if that
+    would not pay for these cells (N, T, p), or would lose digits."""
     if not _would_pay(layout, cells) or not (units := np.sqrt(variances(layout.constant("process_cov")))).all():
         return None
     stacks = layout.stacks
@@ -43,14 +43,14 @@ def in_modal_basis(layout: Layout, cells: Array) -> Layout | None:
     size = max(np.fmax.reduce(cells, None), -np.fmin.reduce(cells, None)) / np.sqrt(variances(stacks["obs_cov"]).min())
     if not (np.abs(roots).max() < 1 and condition < MOST_CONDITION and condition * size < MOST_CONDITION_TIMES_SIZE):
         return None
-    into, turns = np.linalg.inv(basis) / units, roots.imag.clip(0)[:-1]
+    into, back, turns = np.linalg.inv(basis) / units, units[:, None] * basis, roots.imag.clip(0)[:-1]
     changed = {
         "transition": (np.diag(roots.real) + np.diag(turns, 1) - np.diag(turns, -1))[None, None],
-        "observation": stacks["observation"] @ (units[:, None] * basis),
+        "observation": stacks["observation"] @ back,
     }
     for name in ("process_cov", "prior_cov"):
         cov = into @ stacks[name] @ into.T
         changed[name] = (cov + cov.swapaxes(-1, -2)) / 2
     changed |= {name: into @ stacks[name] for name in ("cross_cov", "state_input") if name in stacks}
     changed |= {name: stacks[name] @ into.T for name in ("prior_mean", "state_offset") if name in stacks}
-    return layout.with_stacks(changed)
+    return layout.with_stacks(changed), back

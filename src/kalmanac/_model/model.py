@@ -105,7 +105,14 @@ class Model:
         )
         self._build(dict(zip(AXES, given, strict=True), prior=prior, states=states), {})
 
-    def _build(self, given: dict[str, Any], earlier_tolerances: dict[str, float]) -> None:
+    @staticmethod
+    def _trusted(**given: Any) -> "Model":
+        """From covariances that are symmetric and semidefinite by construction, so that none need be factored."""
+        model = object.__new__(Model)
+        model._build(dict.fromkeys((*AXES, "states")) | given, {}, trusted=True)
+        return model
+
+    def _build(self, given: dict[str, Any], earlier_tolerances: dict[str, float], trusted: bool = False) -> None:
         prior = given["prior"]
         if not (isinstance(prior, Gaussian) or (isinstance(prior, str) and prior in ("diffuse", "stationary"))):
             raise ValueError(f'prior must be a Gaussian, a Mixture, "diffuse" or "stationary", not {prior!r}')
@@ -116,7 +123,7 @@ class Model:
         fields = {name: arrays.get(name) for name in AXES} | {
             "prior": prior,
             "states": _read_labels(given["states"], sizes["n"]),
-            "_layout": Layout(arrays, sizes, prior, tolerances),
+            "_layout": Layout(arrays, sizes, prior, tolerances, trusted),
             "_tolerances": tolerances,
             "_columns": {},
         }

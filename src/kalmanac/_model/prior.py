@@ -76,7 +76,7 @@ def _per_series(name: str, array: Array, own: tuple[int, ...]) -> Array:
     return array
 
 
-def expand_prior(prior: Gaussian, n: int) -> tuple[Array, Array, Array]:
+def expand_prior(prior: Gaussian, n: int, trusted: bool = False) -> tuple[Array, Array, Array]:
     """The mean (..., n), covariance (..., n, n) and mask (..., n), with zeros in the first two for flat states."""
     mask = np.asarray(False) if prior.diffuse is None else prior.diffuse
     flat = _per_series("diffuse mask", np.full(n, mask) if mask.ndim == 0 else mask, (n,))
@@ -96,4 +96,4 @@ def expand_prior(prior: Gaussian, n: int) -> tuple[Array, Array, Array]:
             raise ValueError(
                 f"the prior's {name}{subscript(place)} is {array[place]}: it must be finite unless marked diffuse"
             )
-    return mean, checked_covariance("the prior's cov", cov, prior._tolerance), flat
+    return mean, cov if trusted else checked_covariance("the prior's cov", cov, prior._tolerance), flat

@@ -35,7 +35,7 @@ def _summed(power: Array, total: Array, most_growth: float = np.inf) -> tuple[Ar
 
 
 def solve_lyapunov(transitions: Array, sources: Array, scales: Array, symmetric: bool = True) -> Array:
-    """P = A P A' + Q for stacks (N or 1, n, n), in the units `scales` (N or 1, n). A state whose scale is 0 is left out."""
+    """P = A P A' + Q for stacks (N or 1, n, n), in the units `scales` (N or 1, n). States of scale 0 are left out."""
     units = scales[:, :, None] * scales[:, None]
     per_scale = (scales > 0) / np.where(scales > 0, scales, 1)
     A, Q = transitions * per_scale[:, :, None] * scales[:, None], sources * per_scale[:, :, None] * per_scale[:, None]

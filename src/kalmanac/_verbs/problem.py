@@ -213,13 +213,17 @@ class Problem:
         layout, count = self.model._layout, self.series if series is None else series
         asked = verb, out, precision, threads, target, count, options
         is_of_outputs = verb == "loglike" or (target in ("signal", "observation") and verb in PLAIN_VERBS)
-        if is_of_outputs and not (
+        # To turn covariances of the states back would cost what the basis saves.
+        is_of_means = target == "state" and verb in PLAIN_VERBS and out.keys() == {"loglike", "mean"}
+        if (is_of_outputs or (is_of_means and out["mean"].dtype == float)) and not (
             precision == "careful" or self.is_complex or layout.flow or options.keys() & {"start", "later"}
         ):
             tallies: list[Any] = []
             if (modal := in_modal_basis(layout, self.cells)) is not None:
-                self._run_job(*asked, modal.real, tallies)
+                self._run_job(*asked, modal[0].real, tallies)
                 if keep_modal_run(tallies):
+                    if not is_of_outputs:
+                        out["mean"][...] = out["mean"] @ modal[1].T
                     return
         job = self._run_job(*asked, layout.circular if self.is_complex else layout.real, TALLIES.get())
         if job.doubts:

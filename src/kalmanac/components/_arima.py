@@ -13,7 +13,9 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, as_reals, check_choice, whole_number
+from .._core._native import arma_stationary_covs
 from .._learning.likelihood.parameters import Between, Parameter, Real, Stable
+from .._model.covariance import semidefinite
 from .._stored import stored
 from ._block import ONE, Block, Entry, Slot, Values, checked_size, fixed_number, variance_slot
 from ._sum import Components
@@ -22,6 +24,8 @@ AUTOREGRESSIVE, MOVING_AVERAGE = Stable(1, Between(-1, 1)), Stable(-1, Between(-
 RANDOM_STARTS = 14
 # A stationary variance this many times the noise's is mostly rounding, so a search does not go there.
 MOST_INFLATION = 1e13
+# Rounding that grows less than this leaves a covariance semidefinite, as far as any check can tell.
+HARMLESS_GROWTH = 1e5
 MOST_DIFFERENCES = 50
 
 
@@ -37,6 +41,18 @@ def _multiplied(short: Array | None, seasonal: Array | None, period: int, sign: 
         if order:
             terms[..., lag : lag + order] += sign * weight * short
     return terms[..., :size]
+
+
+def _stationary_cov(ar: Array, shock: Array) -> Array:
+    """For noise of variance 1. NaN where there is none."""
+    n = ar.shape[-1]
+    covs, growths = arma_stationary_covs(*(np.ascontiguousarray(terms.reshape(-1, n)) for terms in (ar, shock)))
+    if np.iscomplexobj(covs):  # a step of the search
+        covs[~((covs[:, 0, 0].real >= 0) & (covs[:, 0, 0].real < MOST_INFLATION))] = np.nan
+    elif (doubtful := growths > HARMLESS_GROWTH).any():
+        repaired = semidefinite(covs[doubtful])
+        covs[doubtful] = (repaired + repaired.swapaxes(1, 2)) / 2
+    return covs.reshape(*ar.shape, n)
 
 
 def _solved(systems: Array, right: Array) -> Array:
@@ -86,27 +102,8 @@ class Arima(Block):
         self.transition = np.zeros((lags + size, lags + size))
         self.transition[:lags, :lags], self.transition[lags:, lags:] = np.eye(lags, k=-1), np.eye(size, k=1)
         self.transition[: min(lags, 1)] = self.observation
-        steps = np.arange(size)
-        self.sums, self.gaps = steps[:, None] + steps, steps - steps[:, None] - 1
         p, q = orders["ar"] + orders["seasonal_ar"], orders["ma"] + orders["seasonal_ma"]
         self.ruggedness, self.needs_climbing = (2 + 3 * min(p + q, 4) if p and q else 1 + min(q, 3)), True
-
-    def _stationary_cov(self, ar: Array, shock: Array) -> Array:
-        """P = A P A' + g g'. With H(v)[i, k] = v[i + k] and c the first column of P, the companion form makes it
-        c[0] H(ar) H(ar)' + H(ar) H(c[1:])' + its transpose + H(g) H(g)', whose first column is linear in c."""
-        size = self.size
-        padded = np.zeros((*ar.shape[:-1], 3, 2 * size), ar.dtype)
-        padded[..., 0, :size], padded[..., 1, :size] = ar, shock
-        of_ar, of_shock = padded[..., 0, self.sums], padded[..., 1, self.sums]
-        system = np.eye(size) - padded[..., 0, self.gaps]
-        system[..., 1:] -= of_ar[..., :-1]
-        system[..., :1] -= of_ar @ ar[..., None]
-        column = _solved(system, of_shock @ shock[..., None])[..., 0]
-        if np.iscomplexobj(column):  # a step of the search
-            column = np.where((column[..., :1].real >= 0) & (column[..., :1].real < MOST_INFLATION), column, np.nan)
-        padded[..., 2, :size] = column
-        half = of_ar @ (padded[..., 2, self.sums + 1] + column[..., :1, None] / 2 * of_ar)
-        return half + half.swapaxes(-1, -2) + of_shock @ of_shock
 
     def entries(self, values: Values) -> Iterator[Entry]:
         var, own = values["arima_var"], slice(self.lags, self.lags + self.size)
@@ -121,8 +118,8 @@ class Arima(Block):
             gain, moved = np.concatenate([of_lags, shock], -1)[..., None], slice(0, own.stop)
             yield "obs_cov", (ONE, ONE), var[..., None]
             yield "cross_cov", (moved, ONE), var[..., None] * gain
-        yield "process_cov", (moved, moved), var[..., None] * gain * gain.swapaxes(-1, -2)
-        yield "prior_cov", (own, own), var[..., None] * self._stationary_cov(ar, shock)
+        yield "process_cov", (moved, moved), var[..., None] * (gain * gain.swapaxes(-1, -2))
+        yield "prior_cov", (own, own), var[..., None] * _stationary_cov(ar, shock)
         if "mean" in values:
             yield "obs_offset", (ONE,), values["mean"]
 

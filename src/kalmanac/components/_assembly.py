@@ -9,7 +9,6 @@ import numpy as np
 from .._arrays import Array
 from .._learning.likelihood.parameters import Space
 from .._learning.parts import Part
-from .._model.covariance import semidefinite
 from .._model.model import Model
 from .._model.prior import Gaussian
 from .._model.shapes import AXES
@@ -119,10 +118,9 @@ class Assembly:
         prior_cov = stacks.pop("prior_cov")[:, 0]
         if not np.isfinite(prior_cov).all():
             raise ValueError("the autoregression is too near a unit root to be stationary: give it as a difference")
-        prior_cov = semidefinite(prior_cov)
         del stacks["prior_mean"]
         for name, stack in stacks.items():
             if len(stack) == 1 and (values.ndim == 1 or name in ("transition", "observation")):
                 stacks[name] = stack[0, 0] if stack.shape[1] == 1 else stack[0]
         prior = Gaussian(0, prior_cov if values.ndim > 1 else prior_cov[0], self.flat)
-        return Model(**stacks, prior="diffuse" if self.flat.all() else prior, states=self.labels or None)
+        return Model._trusted(**stacks, prior="diffuse" if self.flat.all() else prior, states=self.labels or None)

@@ -64,7 +64,7 @@ class MixtureModel(Model):
     _log_weights: Array
     _shifted: ShiftedMeans | None  # if the components differ only in their means
 
-    def _build(self, given: dict[str, Any], earlier_tolerances: dict[str, float]) -> None:
+    def _build(self, given: dict[str, Any], earlier_tolerances: dict[str, float], trusted: bool = False) -> None:
         mixture = given["prior"]
         first = rebuild(given | {"prior": mixture.gaussians[0]}, earlier_tolerances)
         expanded = []

@@ -1,17 +1,9 @@
-"""Time whole jobs, from the data to the answer, beside what an expert would write for just that job.
-
-python -m benchmarks.jobs [JOB ...]
-
-A job gives our call and the peer's, whose results must agree.
-"""
-
-import sys
+"""Events by key, tracks, long tables and frames."""
 
 import numpy as np
 
 import kalmanac as ka
 from benchmarks import by_hand
-from benchmarks.timing import in_turns
 
 MOVING = ka.processes.constant_velocity(0.1, obs_cov=1).replace(prior=ka.Gaussian(0, 100))
 
@@ -98,29 +90,9 @@ def pixels(rng):
     return ours, theirs
 
 
-# For each: what it is, the peer, and the ratio that is aimed at.
 JOBS = {
     "events": (events, "100,000 devices at their own times, in 100 batches of 5,000", "Numba", 3),
     "tracks": (tracks, "50 frames of 300 boxes of 8 states: predict, gate all pairs, correct", "Numba", 1),
     "table": (table, "Smooth 2 million rows by id, in continuous time", "Numba", 1),
     "pixels": (pixels, "A live level for each of 250,000 series, over 40 frames", "Numba", 0.3),
 }
-
-
-def print_jobs(names=()):
-    print("\n| Job | Is | kalmanac, ms | Peer | Its ms | Ratio | Aim |\n| --- | --- | --: | --- | --: | --: | --: |")
-    sound = True
-    for name in names or JOBS:
-        make, what, peer, aim = JOBS[name]
-        calls = make(np.random.default_rng(0))
-        calls[1]()  # it compiles
-        (seconds, ours), (peer_seconds, theirs) = in_turns(*calls)
-        same = np.abs(ours - theirs).max() <= 1e-6 * np.abs(theirs).max()
-        cells = f"`{name}`", what, f"{1e3 * seconds:.3g}", peer + " (DIFFERS)" * (not same), f"{1e3 * peer_seconds:.4g}"
-        print(f"| {' | '.join(cells)} | **{peer_seconds / seconds:.3g}** | {aim} |", flush=True)
-        sound &= same
-    return sound
-
-
-if __name__ == "__main__":
-    sys.exit(not print_jobs(sys.argv[1:]))
