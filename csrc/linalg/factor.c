@@ -173,9 +173,10 @@ INLINE void swap_rows(idx cols, double *a, double *b)
 
 /* The columns after a panel, whose pivots have been swapped to the top. With x_k in the columns of `xs`, the k-th
  * reflection's sum and step are those of `reflect_vectors` on rows less Σ x_l step_l over the earlier ones. */
-static void reflect_by_panel(const reflection *r, idx count, idx rows, mat xs, idx cols, mat sources)
+static void reflect_by_panel(const reflection *r, idx rows, mat xs, idx cols, mat sources)
 {
     enum { STRIP = 96 };
+    const idx count = REFLECTIONS;
     vec room[(2 * STRIP + REFLECTIONS) * REFLECTIONS / LANES];
     mat sums = {(double *)room, STRIP}, steps = from(sums, REFLECTIONS, 0),
         overlaps = {row(steps, REFLECTIONS), REFLECTIONS};
@@ -205,12 +206,12 @@ void triangulate_in_panels(idx rows, idx band, idx cols, idx end, mat sources, d
 {
     mat xs = {work + padded(rows), REFLECTIONS};
     idx first = 0;
-    for (; first < cols && end - first >= PANELS_FROM; first += REFLECTIONS) {
+    for (; cols >= PANELS_FROM && first + REFLECTIONS <= cols; first += REFLECTIONS) {
         reflection r[REFLECTIONS] = {0};
-        idx count = least(REFLECTIONS, cols - first), height = least(rows - first, band + count - 1);
+        idx height = least(rows - first, band + REFLECTIONS - 1);
         mat corner = from(sources, first, first), after = from(corner, 0, REFLECTIONS);
         clear_rows(height, REFLECTIONS, xs);
-        EACH (k, count) {
+        EACH (k, REFLECTIONS) {
             mat below = from(corner, k, 0);
             if (plan_reflection(&r[k], least(height - k, band), below, k, 0, work) == 0) continue;
             reflect_columns(r[k], below, k, REFLECTIONS);
@@ -221,7 +222,7 @@ void triangulate_in_panels(idx rows, idx band, idx cols, idx end, mat sources, d
             }
             swap_rows(end - first - REFLECTIONS, row(after, k), row(after, k + r[k].pivot));
         }
-        reflect_by_panel(r, count, height, xs, end - first - REFLECTIONS, after);
+        reflect_by_panel(r, height, xs, end - first - REFLECTIONS, after);
     }
     for (idx j = first; j < cols; j++) reflect(least(rows - j, band), from(sources, j, 0), j, j, end, 0, work);
 }

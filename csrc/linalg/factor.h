@@ -25,10 +25,10 @@ INLINE idx triangulate(idx rows, idx cols, idx end, mat sources, double *work)
     return triangulate_from(rows, 0, cols, end, sources, work);
 }
 
-/* The same for rows >= cols, a panel of REFLECTIONS columns at a time, so that most of the work is in products. A
- * column is zero from `band` rows under its diagonal on. `work` has padded(rows) entries, and REFLECTIONS times as many
- * more if `end` is PANELS_FROM or more. */
-enum { REFLECTIONS = 16, PANELS_FROM = 64 };
+/* The same for rows >= cols, by panels of REFLECTIONS columns, so that most of the work is in products. A column is
+ * zero from `band` rows under its diagonal on. No bit of a column depends on `end`, which differs when a step is
+ * replayed. `work` has padded(rows) entries, and REFLECTIONS times as many more if `cols` is PANELS_FROM or more. */
+enum { REFLECTIONS = 16, PANELS_FROM = 48 };
 void triangulate_in_panels(idx rows, idx band, idx cols, idx end, mat sources, double *work);
 
 /* out (cols) = the variances */

@@ -29,7 +29,7 @@ void careful_open(careful_path *c, arena *a, idx n, idx most_cells, idx outputs,
     c->sizes = take_doubles(a, padded(m));
     c->equation = take_doubles(a, padded(1 + d));
     c->equation_sizes = take_doubles(a, padded(1 + d));
-    bool has_panels = padded(m + 1) + link >= PANELS_FROM;
+    bool has_panels = link >= PANELS_FROM;
     c->work = take_doubles(a, 4 * padded(rows + target) * (1 + REFLECTIONS * has_panels));
 }
 
