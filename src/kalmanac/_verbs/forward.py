@@ -100,7 +100,7 @@ def filter(
     precision : {"auto", "fast", "careful"}
         "auto" uses covariances where they keep their digits, and square roots elsewhere. The others insist on one.
     threads : int, optional
-        How many threads share the series. The default is all usable cores, or one for a small job.
+        How many threads share the series, or one long one. The default is all usable cores, or one for a small job.
     times : array_like of shape (T,) or (N, T), optional
         For a `ContinuousModel`: the rows' times, as numbers or dates. The default is y's index.
     at : array_like of shape (K,), optional
