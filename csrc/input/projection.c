@@ -95,15 +95,34 @@ bool projection_fits(const projection *pr, const double *y)
     return true;
 }
 
-/* Leave of the residual what is orthogonal to the basis, and write the `shares` (rank) that were taken. */
-INLINE void take_basis_out(const projection *pr, double *shares)
+/* x -= share unit, and in the same pass, the dot of what is left with `next`. Four sums hide their latency. */
+INLINE double take_out(idx wide, double *restrict x, double share, const double *unit, const double *next)
 {
-    idx wide = padded(pr->p);
-    EACH (k, pr->rank) {
-        const double *unit = row(pr->basis, pr->order[k]);
-        shares[k] = dot(wide, unit, pr->residual);
-        add_scaled(wide, pr->residual, -shares[k], unit);
+    vec sums[4] = {splat(0), splat(0), splat(0), splat(0)};
+    for (idx first = 0; first < wide; first += 4 * LANES)
+        UNROLLED (k, 4) {
+            idx j = first + k * LANES;
+            if (j >= wide) break;
+            vec left = sub_mul(load(x + j), splat(share), load(unit + j));
+            store(x + j, left);
+            sums[k] = add_mul(sums[k], left, next ? load(next + j) : left);
+        }
+    return sum_lanes((sums[0] + sums[1]) + (sums[2] + sums[3]));
+}
+
+/* Leave of the residual what is orthogonal to the basis, and write the `shares` (rank) that were taken. Returns its
+ * sum of squares. */
+INLINE double take_basis_out(const projection *pr, double *shares)
+{
+    const idx wide = padded(pr->p), last = pr->rank - 1;
+    if (!pr->rank) return dot(wide, pr->residual, pr->residual);
+    const double *unit = row(pr->basis, pr->order[0]);
+    shares[0] = dot(wide, unit, pr->residual);
+    EACH (k, last) {
+        const double *next = row(pr->basis, pr->order[k + 1]);
+        shares[k + 1] = take_out(wide, pr->residual, shares[k], unit, next), unit = next;
     }
+    return take_out(wide, pr->residual, shares[last], unit, NULL);
 }
 
 double project(const projection *pr, double *out, const double *y)
@@ -112,9 +131,9 @@ double project(const projection *pr, double *out, const double *y)
     double *residual = pr->residual;
     EACH_VECTOR (j, wide) store(residual + j, pick(load(y + j) == load(y + j), load(y + j), splat(0)));
     whiten(pr, residual);
-    take_basis_out(pr, out);
+    double squares = take_basis_out(pr, out);
     for (idx k = pr->rank; k < pr->n; k++) out[k] = NAN;
-    return pr->constant + dot(wide, residual, residual);
+    return pr->constant + squares;
 }
 
 void unproject(const projection *pr, double *out, const double *slope, bool with_residual)
