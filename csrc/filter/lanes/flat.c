@@ -87,7 +87,7 @@ static void take_cell(tile *t, flat_state *f, flat_step s, idx j, vec *mean, vec
         reach[i] = i < n ? snapped_products(n, f->flat + i * n, c) : splat(0);
         informs |= seen & (reach[i] != splat(0));
     }
-    const mask is_plain = seen & ~informs;
+    const mask is_plain = seen ^ informs; /* GCC 12 crashes on `& ~` here, for SSE2 */
     const vec variance = sum_products(m, splat(0), spread, c), size = rounding_of(m, splat(0), c, high);
     const vec flat_variance = sum_products(n, splat(0), reach, c), leading = pick(informs, flat_variance, variance);
     f->sound &= ~informs | (flat_variance > splat(PLAIN_SHARE) * rounding_of(n, splat(0), c, f->wide));
