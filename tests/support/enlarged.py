@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 import kalmanac as ka
+from tests.support.precise import likelihood_error
 
 
 def with_idle_states(case, transition):
@@ -26,11 +27,12 @@ def with_idle_states(case, transition):
 def errors_beside_idle_states(model, y, case, truth, cov, judge):
     rows, n = len(case.y), case.n
     states, signal = ka.smooth(model, y, cov=cov), ka.smooth(model, y, of="signal")
-    return max(
-        abs(ka.loglike(model, y) - truth.loglike) / (abs(truth.loglike) + rows),
+    errors = [
+        likelihood_error(ka.loglike(model, y), truth.loglike, rows),
         judge(states.mean[:rows, :n], states.var[:rows, :n] if cov else truth.smoothed[1], truth.smoothed),
         judge(signal.mean[:rows], signal.var[:rows], truth.signal),
-    )
+    ]
+    return np.max(errors)
 
 
 def by_increments(case, truth, judge):
@@ -41,12 +43,10 @@ def by_increments(case, truth, judge):
 
 
 def in_a_modal_basis(case, truth, judge):
-    if case.flat.any() or case.model()._layout.lengths:
+    if case.flat.any() or case.model()._layout.lengths or np.abs(np.linalg.eigvals(case.A)).max() >= 1:
         return 0
     turn = np.linalg.qr(np.random.default_rng(0).standard_normal((48, 48)))[0]
     y = np.pad(case.y, [(0, 400), (0, 0)], constant_values=np.nan)
-    if np.abs(np.linalg.eigvals(case.A)).max() >= 1:
-        return 0
     return errors_beside_idle_states(with_idle_states(case, turn / 2), y, case, truth, None, judge)
 
 
@@ -61,5 +61,5 @@ def in_stretches(case, judge):
         if "lanes:" in ka.explain(verb, model, y):
             found, truth = verb(model, y), verb(model, y, precision="careful")
             errors += [judge(found.mean, found.var, (truth.mean, truth.var))]
-            errors += [abs(found.loglike - truth.loglike) / (abs(truth.loglike) + len(y))]
-    return max(errors)
+            errors += [likelihood_error(found.loglike, truth.loglike, len(y))]
+    return np.max(errors)

@@ -63,6 +63,10 @@ def solve_precisely(case):
     return Answers(float(-deviance / 2), *map(rounded, (predicted, filtered, smoothed[::-1], signal[::-1])))
 
 
+def likelihood_error(found, truth, steps):
+    return abs(found - truth) / (abs(truth) + steps)
+
+
 def moment_error(mean, var, truth, floor=0.0):
     """The largest error of a mean in standard deviations, or of a variance relative to itself."""
     true_mean, true_var = truth

@@ -18,7 +18,7 @@ from scipy.linalg import block_diag
 import kalmanac as ka
 import kalmanac.dask
 from tests.support import enlarged
-from tests.support.precise import solve_precisely
+from tests.support.precise import likelihood_error, solve_precisely
 from tests.support.problems import Case, rotation
 
 TOLERANCE = 1e-6
@@ -161,7 +161,7 @@ def routes(case, truth):
     fleet[0, 0] = np.nan
 
     def likelihood(value):
-        return abs(value - truth.loglike) / (abs(truth.loglike) + steps)
+        return likelihood_error(value, truth.loglike, steps)
 
     def moments(estimate, expected, series=..., rows=slice(None)):
         return moment_error(estimate.mean[series], estimate.var[series], [part[rows] for part in expected])

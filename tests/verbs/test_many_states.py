@@ -70,10 +70,10 @@ def test_reflections_in_panels_agree_with_covariances(n, sources):
         assert_close(found.loglike, truth.loglike)
 
 
-@pytest.mark.parametrize("period", [24, 40, 48, 60, 75])
+@pytest.mark.parametrize("period", [12, 20, 24, 30, 37])
 def test_a_replayed_step_turns_singular_sources_as_it_did_at_first(period):
     """Rounding chooses the turns, and data far from the model show any difference."""
-    family = arima((1, 1, 1), (0, 1, 1, period // 2), ar=0.5, ma=-0.6, seasonal_ma=0.3, var=1, form="innovation")
+    family = arima((1, 1, 1), (0, 1, 1, period), ar=0.5, ma=-0.6, seasonal_ma=0.3, var=1, form="innovation")
     model = family.model().replace(prior=ka.Gaussian(0, np.arange(family.model().n_states) % 3))
     y = 1e4 * with_gaps(0, 150, 0.05)
     assert_moments(ka.smooth(model, y, precision="careful"), moments_of(ka.smooth(model, y, precision="fast")))

@@ -220,10 +220,11 @@ class Problem:
         ):
             tallies: list[Any] = []
             if (modal := in_modal_basis(layout, self.cells)) is not None:
-                self._run_job(*asked, modal[0].real, tallies)
+                turned, back = modal
+                self._run_job(*asked, turned.real, tallies)
                 if keep_modal_run(tallies):
-                    if not is_of_outputs:
-                        out["mean"][...] = out["mean"] @ modal[1].T
+                    if is_of_means:
+                        out["mean"][...] = out["mean"] @ back.T
                     return
         job = self._run_job(*asked, layout.circular if self.is_complex else layout.real, TALLIES.get())
         if job.doubts:

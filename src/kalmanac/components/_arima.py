@@ -55,22 +55,13 @@ def _stationary_cov(ar: Array, shock: Array) -> Array:
     return covs.reshape(*ar.shape, n)
 
 
-def _solved(systems: Array, right: Array) -> Array:
-    """NaN for those of a stack that are singular."""
-    try:
-        return np.linalg.solve(systems, right)
-    except np.linalg.LinAlgError:
-        singular = (np.linalg.slogdet(systems)[0] == 0)[..., None, None]
-        return np.where(singular, np.nan, np.linalg.solve(np.where(singular, np.eye(right.shape[-2]), systems), right))
-
-
 def _regress(values: Array, columns: list[tuple[Array, int]]) -> tuple[Array, Array]:
     """On some series, each at a lag: the weights and the errors."""
     design = np.zeros((len(columns), len(values)))
     for row, (source, lag) in zip(design, columns, strict=True):
         row[lag:] = source[: max(0, len(values) - lag)]
     gram = design @ design.T
-    weights = _solved(gram + (1e-9 * gram.trace() + 1e-300) * np.eye(len(gram)), (design @ values)[:, None])[:, 0]
+    weights = np.linalg.solve(gram + (1e-9 * gram.trace() + 1e-300) * np.eye(len(gram)), design @ values)
     return weights, values - weights @ design
 
 
