@@ -3,6 +3,8 @@
 #include "input/flow.h"
 #include "kinds/mixture/blend.h"
 #include "kinds/grid/chain.h"
+#include "learning/arma/search.h"
+#include "learning/arma/seasons.h"
 #include "learning/arma/stationary.h"
 #include "recursion/recursion.h"
 #include "stream/stream.h"
@@ -31,7 +33,9 @@ static ka_status run_engine(const ka_job *job, const ka_extras *extras, focus *o
     engine e;
     if (engine_open(&e, job)) {
         e.focus = own, e.extras = extras;
-        (extras->smoother ? smoothers[extras->smoother] : verbs[job->verb])(&e, begin, end);
+        (extras->horizon    ? run_ahead
+         : extras->smoother ? smoothers[extras->smoother]
+                            : verbs[job->verb])(&e, begin, end);
     }
     engine_close(&e);
     EACH (path, KA_PATHS) tally->steps[path] += e.tally.steps[path];
@@ -96,4 +100,6 @@ const ka_whole_core KA_CORE = {
     chain_pass,
     blend_components,
     arma_stationary_cov,
+    fit_arimas,
+    split_season,
 };

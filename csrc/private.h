@@ -96,6 +96,11 @@ typedef struct {
      */
     void (*share)(void *context, int64_t count, ka_tasks *tasks, void *plan);
     ka_tally *tally; /* optional, for any verb: it is added to */
+    /* Optional, for KA_PREDICT from step 0 on, in doubles: predict each step from so many before it. With `origins`
+     * (series, origin_count), which rise, the results are (series, origin_count, horizon): the steps from each origin
+     * on, given those before it. A negative origin is passed over. */
+    int64_t horizon, origin_count;
+    const int64_t *origins;
 } ka_extras;
 
 typedef enum {
@@ -155,6 +160,30 @@ typedef struct {
     double *work;                            /* (r + 2) (K + r) */
 } ka_blend;
 
+/* What a search notes of each series. The log-likelihood is NaN, and nothing else is written, if it does not suit. */
+enum { KA_ARIMA_LOGLIKE, KA_ARIMA_GAIN, KA_ARIMA_PROMISE, KA_ARIMA_BLUNTNESS, KA_ARIMA_NOTES };
+
+/* A regression with ARIMA errors, to be fitted to each of N series. It has k terms that are learned. */
+typedef struct {
+    int64_t orders[4], period; /* of ar, ma, seasonal_ar and seasonal_ma */
+    const double *fixed;       /* their terms end to end: NaN for those that are learned */
+    int64_t lags;
+    const double *differences;  /* (lags + 1) the polynomial */
+    bool has_constant;          /* in the differenced series */
+    int64_t regressors, flats;  /* the first are flat states, and the others parameters */
+    const double *weights;      /* (rows, regressors) */
+    const int64_t *weight_rows; /* (N) where each series' begin */
+    const double *cells;
+    const int64_t *starts; /* (N + 1) */
+    const double *start;   /* optional: (N, k) the one point to climb from, unless it is NaN */
+    double tolerance;
+    int64_t most_steps;
+    double *points, *notes; /* (N, k), (N, KA_ARIMA_NOTES) */
+    double *estimates;      /* (N, ...) all of the terms, the coefficients, the constant and the variance */
+    int (*interrupted)(void *);
+    void *context;
+} ka_arima_job;
+
 typedef struct {
     ka_core core; /* first, so that what ka_available_core gives is one of these too */
 
@@ -185,6 +214,8 @@ typedef struct {
     /* See learning/arma/. */
     double (*arma_stationary_cov)(int64_t n, int64_t parts, const double *ar, const double *shock, double *cov,
                                   double *work);
+    ka_status (*fit_arimas)(const ka_arima_job *job, int64_t begin, int64_t end);
+    void (*split_season)(int64_t steps, int64_t period, const double *y, double *parts, double *work);
 } ka_whole_core;
 
 #endif

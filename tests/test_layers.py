@@ -11,7 +11,7 @@ import kalmanac
 
 ROOT, PACKAGE = Path(__file__).parents[1], Path(kalmanac.__file__).parent
 LAYERS = """_tables _arrays _warnings _memory _stored _core _model _data _verbs _streams _learning _kinds processes
-_systems components _partitions dask _compiled _storage __init__"""
+_systems components _partitions dask jax _compiled _storage __init__"""
 C_LAYERS = """include private.h linalg base input filter engine verbs stream bank recursion kinds learning core.c
 dispatch.c"""
 pytestmark = pytest.mark.slow

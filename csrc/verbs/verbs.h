@@ -6,7 +6,7 @@
 
 typedef void verb(engine *e, idx begin, idx end);
 verb run_filter, run_smoother, run_sampler, run_fixed_lag, run_fixed_point, run_information, run_two_filter,
-    run_simulation, run_segment, run_join, run_scorer, run_rts, run_balanced;
+    run_simulation, run_segment, run_join, run_scorer, run_rts, run_balanced, run_ahead;
 /* The two-filter smoother with square roots. */
 verb join_carefully;
 

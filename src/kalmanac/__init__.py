@@ -11,6 +11,9 @@ from ._kinds.grid.model import GridModel
 from ._kinds.mixture.model import Mixture
 from ._kinds.results import MixtureEstimate, RegimePath
 from ._kinds.switching.model import SwitchingModel
+from ._learning.backtest.result import Backtest
+from ._learning.backtest.run import backtest
+from ._learning.coefficients import Coefficients
 from ._learning.diagnostics import Diagnostics
 from ._learning.em.iteration import em
 from ._learning.identification.adaptive import AdaptiveFilter
@@ -18,6 +21,7 @@ from ._learning.identification.lag_moments import LagMoments, identify
 from ._learning.identification.subspace import subspace
 from ._learning.likelihood.family import Family
 from ._learning.likelihood.fitting import fit
+from ._learning.likelihood.function import Likelihood
 from ._learning.likelihood.parameters import Parameter, bounded, positive, real
 from ._learning.result import Fit
 from ._learning.score import score
@@ -40,6 +44,7 @@ from ._verbs.drawing import sample, simulate
 from ._verbs.estimate import Estimate, Innovations, Moments
 from ._verbs.explanation import explain
 from ._verbs.forward import filter, forecast, innovations, loglike, predict
+from ._verbs.news import News, news
 from ._verbs.smoothing import Information, backward, bridge, fixed_point, impute, smooth, viterbi
 from ._warnings import AccuracyWarning, ConvergenceWarning, IdentificationWarning
 
@@ -48,8 +53,10 @@ __version__ = "0.1.0"
 __all__ = [
     "AccuracyWarning",
     "AdaptiveFilter",
+    "Backtest",
     "Bank",
     "BankStep",
+    "Coefficients",
     "ConditionalModel",
     "ContinuousModel",
     "ConvergenceWarning",
@@ -64,11 +71,13 @@ __all__ = [
     "Information",
     "Innovations",
     "LagMoments",
+    "Likelihood",
     "MinqueStream",
     "Mixture",
     "MixtureEstimate",
     "Model",
     "Moments",
+    "News",
     "Panel",
     "Parameter",
     "RegimePath",
@@ -80,6 +89,7 @@ __all__ = [
     "allpass",
     "approximate",
     "autocovariance",
+    "backtest",
     "backward",
     "balance",
     "bounded",
@@ -102,6 +112,7 @@ __all__ = [
     "load",
     "loglike",
     "minque",
+    "news",
     "positive",
     "predict",
     "processes",

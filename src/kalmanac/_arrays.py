@@ -25,6 +25,8 @@ def as_numbers(name: str, value: Any) -> Array:
     """An array of real or complex numbers with NaN for every kind of missing. It may share memory with `value`."""
     if type(value) is np.ndarray and value.dtype.kind == "f":
         return value
+    if isinstance(value, float) or (type(value) is int and abs(value) < 1 << 63):
+        return np.array(value)
     if hasattr(value, "__dask_graph__"):  # NumPy's own conversion would drop its mask
         value = value.compute()
     if is_table(value):
@@ -90,7 +92,7 @@ def _from_table(name: str, table: Any) -> Array:
 def frozen_copy(array: Array) -> Array:
     """A read-only float64 or complex128 copy. Axes that were broadcast stay so."""
     own = np.array(compact(array), complex if array.dtype.kind == "c" else float, order="C")
-    own.flags.writeable = False
+    own.setflags(write=False)
     return own if own.shape == array.shape else np.broadcast_to(own, array.shape)
 
 

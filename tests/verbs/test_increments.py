@@ -199,7 +199,7 @@ def test_each_series_chooses_for_itself_whatever_the_threads():
 )
 def test_the_gradient_is_the_slope_of_the_likelihood(family):
     search = family._search(np.where(np.isin(np.arange(120), [4, 70]), np.nan, Y), None, False, 1, {})
-    point, problem = (own[:1] for own in search.starts())
+    point, problem = (own[:1] for own in search.starts(np.zeros(1, int)))
     point = 0.5 * point + 0.1
     (_, slopes), is_ours = by_increments(search.evaluate, point, problem)
     steps = 1e-5 * np.eye(point.shape[1])

@@ -22,7 +22,7 @@ ka_reason increments_suit(const ka_job *job, const ka_extras *extras)
                     (job->verb == KA_FILTER && job->target != KA_OBSERVATION) ||
                     (job->verb == KA_SCORE && extras->wanted);
     bool has_more = out->step_loglike || (out->white && !is_running(job)) || out->lag_one || job->start || job->later ||
-                    job->data.first;
+                    job->data.first || extras->horizon;
     if (job->precision == KA_CAREFUL || extras->smoother) return KA_ASKED;
     if (m->states < FEWEST_STATES) return KA_FEW_STATES;
     if (!has_verb || has_more || job->target > KA_OBSERVATION) return KA_OTHER_RESULTS;

@@ -46,6 +46,8 @@ class Job:
         per_step: bool = False,
         wanted: NDArray[Any] | None = None,
         smoother: str | None = None,
+        horizon: int = 0,
+        origins: NDArray[Any] | None = None,
     ) -> None: ...
     def share_time(self, sharer: Callable[[Any, int], None]) -> None: ...
     def pack(
@@ -230,3 +232,32 @@ def blend(
 class FlowCore:
     def _open(self, drift: NDArray[Any], intensity: NDArray[Any], rate: float) -> None: ...
     def _fill(self, lengths: NDArray[Any], transitions: NDArray[Any], covs: NDArray[Any]) -> int: ...
+
+def split_season(y: NDArray[Any], period: int) -> NDArray[Any]: ...
+
+class ArimaJob:
+    _cancelled: bool
+    points: NDArray[Any]
+    notes: NDArray[Any]
+    estimates: NDArray[Any]
+    def __init__(
+        self,
+        orders: tuple[int, ...],
+        period: int,
+        fixed: NDArray[Any],
+        size: int,
+        differences: NDArray[Any],
+        has_constant: bool,
+        weights: NDArray[Any] | None,
+        weight_rows: NDArray[Any] | None,
+        flats: int,
+        cells: NDArray[Any],
+        starts: NDArray[Any],
+        start: NDArray[Any] | None,
+        tolerance: float,
+        most_steps: int,
+    ) -> None: ...
+    def run(self, begin: int, end: int) -> None: ...
+
+def is_plain(array: NDArray[Any]) -> bool: ...
+def least_of_diagonal(array: NDArray[Any]) -> float: ...

@@ -198,8 +198,11 @@ cdef class Job(Interruptible):
 
     def __init__(self, Coefficients model, cells, starts, inputs, dict out, verb, target, precision, int64_t steps,
                  int64_t series, describe_place, int64_t first=0, int64_t lag=0, int64_t draws=0, bint shared=False,
-                 start=None, later=None, detail="noise", bint per_step=False, wanted=None, smoother=None):
-        self.owners = model, cells, starts, inputs, tuple(out.values()), start, later, wanted
+                 start=None, later=None, detail="noise", bint per_step=False, wanted=None, smoother=None,
+                 int64_t horizon=0, origins=None):
+        self.owners = model, cells, starts, inputs, tuple(out.values()), start, later, wanted, origins
+        self.extras.horizon, self.extras.origins = horizon, <const int64_t *> address(origins)
+        self.extras.origin_count = 0 if origins is None else origins.shape[1]
         self.extras.wanted, self.extras.smoother = <const unsigned char *> address(wanted), SMOOTHERS[smoother]
         self.describe_place, self.doubts = describe_place, []
         get = out.get
@@ -294,3 +297,4 @@ include "flow.pxi"
 include "chain.pxi"
 include "blend.pxi"
 include "arma.pxi"
+include "survey.pxi"

@@ -4,7 +4,7 @@
 def arma_stationary_covs(ar, shock):
     """For stacks (N, n), real or under a complex step: the covariances (N, n, n), and their growth of rounding (N,)."""
     cdef int64_t k, count = ar.shape[0], n = ar.shape[1], parts = ar.itemsize // 8
-    covs, growths, work = np.empty((count, n, n), ar.dtype), np.empty(count), np.empty(6 * (n + 1))
+    covs, growths, work = np.empty((count, n, n), ar.dtype), np.empty(count), np.empty(80 * (n + 1))
     owners = [array.view(float) for array in (ar, shock, covs)]
     cdef double *terms = doubles(owners[0])
     cdef double *gains = doubles(owners[1])
@@ -17,3 +17,48 @@ def arma_stationary_covs(ar, shock):
                 n, parts, terms + k * n * parts, gains + k * n * parts, out + k * n * n * parts, room
             )
     return covs, growths
+
+
+def split_season(y, int64_t period):
+    """The season and the trend (2, T)."""
+    cdef int64_t steps = len(y)
+    parts, work = np.empty((2, steps)), np.empty(3 * (steps + 2 * period))
+    cdef double *cells = doubles(y)
+    cdef double *out = doubles(parts)
+    cdef double *room = doubles(work)
+    with nogil:
+        whole.split_season(steps, period, cells, out, room)
+    return parts
+
+
+cdef class ArimaJob(Interruptible):
+    """See ka_arima_job. Threads may run different series of it at once."""
+
+    cdef ka_arima_job job
+    cdef object owners
+    cdef readonly object points, notes, estimates
+
+    def __init__(self, orders, int64_t period, fixed, int64_t size, differences, bint has_constant, weights,
+                 weight_rows, int64_t flats, cells, starts, start, double tolerance, int64_t most_steps):
+        cdef ka_arima_job *job = &self.job
+        self.owners, count = (fixed, differences, weights, weight_rows, cells, starts, start), len(starts) - 1
+        job.orders[0], job.orders[1], job.orders[2], job.orders[3] = orders
+        job.period, job.fixed, job.has_constant = period, doubles(fixed), has_constant
+        job.lags, job.differences = len(differences) - 1, doubles(differences)
+        job.regressors, job.flats = 0 if weights is None else weights.shape[1], flats
+        job.weights, job.weight_rows = doubles(weights), <const int64_t *> address(weight_rows)
+        job.cells, job.starts, job.start = doubles(cells), <const int64_t *> address(starts), doubles(start)
+        job.tolerance, job.most_steps = tolerance, most_steps
+        self.points, self.notes = np.zeros((count, size)), np.zeros((count, KA_ARIMA_NOTES))
+        self.estimates = np.zeros((count, len(fixed) + job.regressors + has_constant + 1))
+        job.points, job.notes, job.estimates = doubles(self.points), doubles(self.notes), doubles(self.estimates)
+        job.interrupted, job.context = ask_whether_to_stop, <void *> self
+
+    def run(self, int64_t begin, int64_t end):
+        cdef ka_status status
+        with nogil:
+            status = whole.fit_arimas(&self.job, begin, end)
+        if self.interruption is not None:
+            raise self.interruption
+        if status.code == KA_NO_MEMORY:
+            raise MemoryError(NO_MEMORY)

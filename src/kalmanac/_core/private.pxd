@@ -57,6 +57,8 @@ cdef extern from "private.h" nogil:
         const ka_flow *flow
         const double *lengths
         bint single
+        int64_t horizon, origin_count
+        const int64_t *origins
 
     ctypedef enum ka_regime_verb:
         KA_REGIMES_LOGLIKE, KA_REGIMES_PREDICT, KA_REGIMES_FILTER, KA_REGIMES_SMOOTH, KA_REGIMES_VITERBI
@@ -104,7 +106,30 @@ cdef extern from "private.h" nogil:
         double *var
         double *work
 
+    enum:
+        KA_ARIMA_NOTES
+
+    ctypedef struct ka_arima_job:
+        int64_t orders[4]
+        int64_t period, lags, regressors, flats, most_steps
+        bint has_constant
+        const double *fixed
+        const double *differences
+        const double *weights
+        const int64_t *weight_rows
+        const double *cells
+        const int64_t *starts
+        const double *start
+        double tolerance
+        double *points
+        double *notes
+        double *estimates
+        int (*interrupted)(void *) noexcept nogil
+        void *context
+
     ctypedef struct ka_whole_core:
+        ka_status (*fit_arimas)(const ka_arima_job *, int64_t, int64_t) noexcept nogil
+        void (*split_season)(int64_t, int64_t, const double *, double *, double *) noexcept nogil
         ka_status (*switching_solve)(ka_recursion *, const ka_feed *, const ka_regime_job *) noexcept nogil
         int64_t (*chain_pass)(const ka_chain *, ka_chain_pass, int64_t, double *, double *) noexcept nogil
         void (*blend_components)(const ka_blend *) noexcept nogil

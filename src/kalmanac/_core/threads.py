@@ -36,11 +36,11 @@ def threads_for(asked: int | None, steps: int, n: int, p: int) -> int:
     return asked or (1 if worth < 2 else min(usable_cores(), worth))
 
 
-def run_shared(job: Shareable, count: int, threads: int, evenly: bool = False) -> None:
-    """Run all `count` series, and raise the first one's failure. `evenly` gives each thread one piece."""
+def run_shared(job: Shareable, count: int, threads: int, evenly: bool = False, first: int = 0) -> None:
+    """Run `count` series from the `first` on, and raise the first one's failure. `evenly` gives each thread one piece."""
     threads = min(threads, count, MOST_THREADS)
     if threads <= 1:
-        job.run(0, count)
+        job.run(first, first + count)
         return
     size = -(-count // (threads * (1 if evenly else PIECES_PER_THREAD)))
     if count >= threads * ALIGNMENT and not evenly:
@@ -52,13 +52,13 @@ def run_shared(job: Shareable, count: int, threads: int, evenly: bool = False) -
     def work() -> None:
         while not failures and not job._cancelled:
             with lock:
-                first = next(pieces, None)
-            if first is None:
+                begin = next(pieces, None)
+            if begin is None:
                 return
             try:
-                job.run(first, min(first + size, count))
+                job.run(first + begin, first + min(begin + size, count))
             except Exception as error:
-                failures[first] = error
+                failures[begin] = error
             except BaseException as error:
                 failures[-1] = error
                 job._cancelled = True

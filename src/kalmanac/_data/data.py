@@ -1,7 +1,7 @@
 """Every accepted form of data, read into one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -109,6 +109,18 @@ class Data:
             return Data(self.cells if len(self.cells) == 1 else self.cells[series], len(series))
         steps, starts = self.steps_of(series)
         return Data(self.cells[:, steps], len(series), starts)
+
+    def labels(self) -> Sequence[Hashable]:
+        """Of the series: their keys or names, or else their numbers."""
+        names = self.names if self.table is None else self.table.keys.tolist()
+        return range(len(self.lengths)) if names is None else list(names)
+
+    def indexes(self) -> list[Any]:
+        """One for each series, or None."""
+        return self.index if isinstance(self.index, list) else [self.index] * len(self.lengths)
+
+    def label_of(self, series: int) -> Hashable:
+        return self.labels()[series]
 
     def place_of(self, series: int, step: int, with_series: bool = True) -> str:
         if self.table is not None:

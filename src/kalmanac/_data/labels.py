@@ -7,7 +7,7 @@ import numpy as np
 from .dates import as_dates, check_dates, date_step
 
 
-def _step_of(index: Any) -> Any:
+def step_of(index: Any) -> Any:
     """What leads from each label to the next, or None if that is not always the same."""
     import pandas as pd
 
@@ -44,7 +44,7 @@ def relabel(index: Any, first: int, end: int) -> Any:
     if index is not None and end <= len(index):
         return index if (first, end) == (0, len(index)) else index[first:end]
     index = index if (dates := as_dates(index)) is None else dates
-    step = None if index is None or len(index) == 0 else _step_of(index)
+    step = None if index is None or len(index) == 0 else step_of(index)
     if step is None:
         return pd.RangeIndex(first, end)
     count = end - len(index) + 1

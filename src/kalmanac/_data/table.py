@@ -65,6 +65,11 @@ class Table:
     def series_of_rows(self) -> Array:
         return self.of_rows(np.arange(len(self.starts) - 1).repeat(np.diff(self.starts)))
 
+    def rows_of_series(self, series: int) -> Array:
+        """In the order of their times."""
+        rows = self.row_of_step[self.starts[series] : self.starts[series + 1]]
+        return rows[rows >= 0]
+
     def key(self, series: int) -> Hashable:
         return self.keys[series : series + 1].tolist()[0]
 
@@ -117,8 +122,16 @@ class Table:
             )
         return columns
 
-    def frame(self, columns: list[tuple[Hashable, Array]], future: Array | None = None, by_grid: bool = True) -> Any:
-        """In the table's own library: a row for each of its own, or for each of the `future` times (N, ahead)."""
+    def frame(
+        self,
+        columns: list[tuple[Hashable, Array]],
+        future: Array | None = None,
+        by_grid: bool = True,
+        series: Array | None = None,
+        more_times: tuple[str, ...] = (),
+    ) -> Any:
+        """In the table's own library: a row for each of its own, or for each of the `future` times (N, ahead), or for
+        each of some `series`, which those times then match. The columns `more_times` are like the time's."""
         import narwhals as nw
 
         names = [*self.by, *([self.time] if self.time is not None else []), *(name for name, _ in columns)]
@@ -131,7 +144,7 @@ class Table:
         values: dict[Any, Array] = {
             name if self.library == "pandas" else str(name): own.ravel() for name, own in columns
         }
-        if future is None and self.labels is not None and self.labels.columns:
+        if future is None and series is None and self.labels is not None and self.labels.columns:
             own = nw.from_dict(values, backend=backend)
             if self.library == "pandas":
                 return backend.concat(
@@ -139,16 +152,20 @@ class Table:
                 )
             return self.labels.with_columns(*own.iter_columns()).to_native()
         if future is None:
-            labels = self._frame_of(self.series_of_rows(), self.times, False)
+            labels = self._frame_of(*((self.series_of_rows(), self.times) if series is None else (series, None)), False)
         else:
             is_wall = by_grid and self.grid is not None and self.grid.follows_wall_clock
-            labels = self._frame_of(np.arange(len(future)).repeat(future.shape[1]), future.ravel(), is_wall)
+            series = np.arange(len(future)).repeat(future.shape[1]) if series is None else series
+            labels = self._frame_of(series, future.ravel(), is_wall)
         frame = nw.from_dict(values, backend=backend)
         labels = {
             name: own if isinstance(own, nw.Series) else nw.new_series(name, own, backend=backend)
             for name, own in labels.items()
         }
         frame = nw.concat([*(own.alias(name).to_frame() for name, own in labels.items()), frame], how="horizontal")
+        is_zoned = self.zone is not None and future is not None and future.dtype.kind == "M"
+        for name in more_times if is_zoned else ():
+            frame = frame.with_columns(with_zone(values[name], str(self.zone), False, self.library).alias(name))
         if (
             future is not None
             and future.dtype.kind == "M"
@@ -156,7 +173,7 @@ class Table:
             and self.labels.schema.get(self.time) == nw.Date
             and self.library != "pandas"
         ):
-            frame = frame.with_columns(nw.col(self.time).cast(nw.Date))
+            frame = frame.with_columns(nw.col(self.time, *more_times).cast(nw.Date))
         return frame.to_native()
 
     def _fields(self) -> dict[str, Any]:

@@ -1,14 +1,15 @@
 """Tests on a model's standardised one-step errors."""
 
-from dataclasses import dataclass, field, fields
+from collections.abc import Hashable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Array, whole_number
 from .._data.data import Data
-from .._data.table import Table
 from .._stored import stored
+from .._verbs.plotting import plottable, position_of
 
 
 @stored("diagnostics")
@@ -35,14 +36,14 @@ class Diagnostics:
     ljung_box_p: Array
     jarque_bera: Array
     jarque_bera_p: Array
-    _steps: Data | None = field(default=None, repr=False)  # a Panel's errors, series by series
+    _data: Data | None = field(default=None, repr=False)  # for its labels
 
-    def plot(self, output: int = 0, *, series: int = 0) -> Any:
+    def plot(self, output: Hashable = 0, *, series: Hashable = 0) -> Any:
         """Draw the errors, their histogram, their quantiles and their autocorrelations. This needs matplotlib.
 
         Parameters
         ----------
-        output, series : int
+        output, series : label or position
             Which to draw.
 
         Returns
@@ -52,14 +53,31 @@ class Diagnostics:
         import matplotlib.pyplot as plt
         from scipy.special import ndtri
 
-        which = (series, slice(None), output)[3 - self.autocorrelation.ndim :]
-        errors = self.standardized[which] if self._steps is None else self._steps.series(series)[:, output]
+        data = self._data or Data(self.standardized.reshape(-1, *self.standardized.shape[-2:]))
+        outputs, count = self.standardized.shape[-1], len(self.ljung_box.reshape(-1, self.standardized.shape[-1]))
+        column = position_of(
+            "output",
+            output,
+            range(outputs) if data.outputs is None or len(data.outputs) != outputs else [*data.outputs],
+        )
+        own = position_of("series", series, data.labels() if len(data.lengths) == count else range(count))
+        which = (own, slice(None), column)[3 - self.autocorrelation.ndim :]
+        if data.table is None:
+            index = data.index[own] if isinstance(data.index, list) else data.index
+            times = None if index is None else plottable(index)
+            errors = self.standardized[which][: None if times is None else len(times)]
+        else:
+            rows = data.table.rows_of_series(own)
+            errors, times = (
+                self.standardized[rows, column],
+                None if data.table.times is None else data.table.times[rows],
+            )
         correlations = self.autocorrelation[which]
         seen, grid = np.sort(errors[np.isfinite(errors)]), np.linspace(-4, 4, 200)
         axes = plt.subplots(2, 2, figsize=(9, 6), layout="constrained")[1]
         over_time, histogram, quantiles, lags = axes.flat
-        over_time.plot(errors, linewidth=0.8)
-        over_time.set(title="Standardised errors", xlabel="step")
+        over_time.plot(np.arange(len(errors)) if times is None else times, errors, linewidth=0.8)
+        over_time.set(title="Standardised errors", xlabel="step" if times is None else "time")
         histogram.hist(seen, bins="auto", density=True, alpha=0.6)
         histogram.plot(grid, np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi))
         histogram.set(title=f"Normality: p = {self.jarque_bera_p[which[:-2] + which[-1:]]:.2g}")
@@ -71,28 +89,29 @@ class Diagnostics:
         return axes
 
 
-def _read_lags(lags: int | None, fitted: int, typical: int, longest: int) -> int:
+def diagnose(errors: Array, data: Data, lags: int | None, fitted: Any) -> Diagnostics:
+    """From standardised errors (..., T, p), or those of a table's rows. `fitted` degrees of freedom, for all series or
+    for each, are taken from the Ljung-Box test."""
+    longest, table = errors.shape[-2] if data.table is None else data.steps, data.table
     if lags is not None and whole_number("lags", lags, 1) >= longest:
         raise ValueError(f"lags must be fewer than the {longest} steps, not {lags}")
-    return max(fitted + 1, min(24, typical // 5)) if lags is None else lags
-
-
-def diagnose(errors: Array, lags: int | None, fitted: int) -> Diagnostics:
-    """From standardised errors (..., T, p). `fitted` degrees of freedom are taken from the Ljung-Box test."""
-    return _test(errors, _read_lags(lags, fitted, errors.shape[-2], errors.shape[-2]), fitted)
-
-
-def diagnose_table(errors: Array, table: Table, lags: int | None, fitted: int) -> Diagnostics:
-    """The same from those of a table's rows."""
-    steps = Data(table.spread(errors)[None], len(table.keys), table.starts)
-    own_lags = _read_lags(lags, fitted, int(np.median(steps.lengths)), steps.steps)
-    bands = [(series, _test(cells, own_lags, fitted)) for series, cells in steps.bands()]
+    typical = longest if table is None else int(np.median(data.lengths))
+    lags = max(int(np.max(fitted)) + 1, min(24, typical // 5)) if lags is None else lags
+    if table is None:
+        return Diagnostics(
+            errors.view(float) * 2**0.5 if np.iscomplexobj(errors) else errors, *_test(errors, lags, fitted), data
+        )
+    steps, fitted = (
+        Data(table.spread(errors)[None], len(table.keys), table.starts),
+        np.broadcast_to(fitted, len(table.keys)),
+    )
+    bands = [(series, _test(cells, lags, fitted[series])) for series, cells in steps.bands()]
     order = np.argsort(np.concatenate([series for series, _ in bands]))
-    tests = (np.concatenate([getattr(own, one.name) for _, own in bands])[order] for one in fields(Diagnostics)[1:-1])
-    return Diagnostics(errors, *tests, _steps=steps)  # type: ignore[misc, arg-type]
+    tests = (np.concatenate(parts)[order] for parts in zip(*(own for _, own in bands), strict=True))
+    return Diagnostics(errors, *tests, data)  # type: ignore[call-arg, arg-type]
 
 
-def _test(errors: Array, lags: int, fitted: int) -> Diagnostics:
+def _test(errors: Array, lags: int, fitted: Any) -> tuple[Array, Array, Array, Array, Array]:
     from scipy.special import chdtrc
 
     errors = errors.view(float) * 2**0.5 if np.iscomplexobj(errors) else errors
@@ -110,5 +129,5 @@ def _test(errors: Array, lags: int, fitted: int) -> Diagnostics:
         correlations = lagged_sums(centred) / (count * second)[..., None, :]
         ljung_box = count * (count + 2) * (correlations**2 / lagged_sums(seen).round().clip(1)).sum(-2)
         jarque_bera = count * (third**2 / second**3 / 6 + (fourth / second**2 - 3) ** 2 / 24)
-    p_values = chdtrc(max(1, lags - fitted), ljung_box), chdtrc(2, jarque_bera)
-    return Diagnostics(errors, correlations, ljung_box, p_values[0], jarque_bera, p_values[1])
+    p_values = chdtrc(np.maximum(1, lags - np.asarray(fitted))[..., None], ljung_box), chdtrc(2, jarque_bera)
+    return correlations, ljung_box, p_values[0], jarque_bera, p_values[1]

@@ -9,7 +9,7 @@ from .._verbs.by_length import groups_of, model_of
 from .._verbs.problem import Problem
 from .._verbs.solve import solve
 from .._warnings import AccuracyWarning, muted
-from .parts import Part
+from .parts import Part, regressions_in, states_of
 
 MOST_NAMES = 8
 
@@ -19,22 +19,26 @@ def listed(names: list[object]) -> str:
 
 
 @muted(AccuracyWarning)
-def _state_cov(model: Model, data: Data, first: bool) -> Array:
-    """(N, n, n) of the first or the last state, given all of the data."""
+def state_moments(model: Model, data: Data, first: bool, inputs: Data | None = None) -> tuple[Array, Array]:
+    """The mean (N, n) and covariance (N, n, n) of the first or the last state, given all of the data."""
     if data.table is not None:
-        covs = np.full((len(data.lengths), model.n_states, model.n_states), np.inf)
+        shape = (len(data.lengths), model.n_states)
+        means, covs = np.full(shape, np.nan), np.full((*shape, shape[1]), np.inf)
         for group in (group for group in groups_of(data) if group.rows.size):
-            covs[group.series] = _state_cov(model_of(model, group, data.table), group.data, first)
-        return covs
-    problem = Problem(model, data.unlabelled(), None)
+            own = None if inputs is None else Data(group.of_rows(inputs.cells[0]), len(group.series))
+            means[group.series], covs[group.series] = state_moments(
+                model_of(model, group, data.table), group.data, first, own
+            )
+        return means, covs
+    problem = Problem(model, data.unlabelled(), inputs)
     verb, step = ("fixed-point", 0) if first else ("filter", problem.steps - 1)
-    cov = solve(problem, verb, "state", "full", "auto", None, first=step)["cov"][..., -1, :, :]
-    return cov.reshape(-1, *cov.shape[-2:])
+    found, n = solve(problem, verb, "state", "full", "auto", None, first=step), model.n_states
+    return found["mean"][..., -1, :].reshape(-1, n), found["cov"][..., -1, :, :].reshape(-1, n, n)
 
 
 def describe_undetermined(model: Model, data: Data, parts: tuple[Part, ...]) -> list[str]:
     """For each series, which states its data leave unknown; an empty string if none."""
-    unknown = np.isinf(np.diagonal(_state_cov(model, data, first=False), 0, 1, 2))
+    unknown = np.isinf(np.diagonal(state_moments(model, data, first=False)[1], 0, 1, 2))
     patterns, which = np.unique(unknown, axis=0, return_inverse=True)
     texts = []
     for pattern in patterns:
@@ -49,11 +53,11 @@ def describe_undetermined(model: Model, data: Data, parts: tuple[Part, ...]) -> 
 
 
 def best_coefficients(model: Model, data: Data, parts: tuple[Part, ...]) -> tuple[Array, Array]:
-    """For each series, how many regression coefficients the data determine, and what the log-likelihood gains if they
+    """For each series, how many flat coefficients the data determine, and what the log-likelihood gains if they
     take their best (first) values in place of a flat prior. That is -log det Cov / 2, which undoes their units."""
-    own = [i for part in parts if part.regressors is not None for i in range(part.first, part.end)]
+    own = states_of([part for part in regressions_in(parts) if not part.parameter])
     drifts = bool(model.process_cov[..., own, own].any())
-    cov = _state_cov(model, data, first=drifts)[:, own][:, :, own]
+    cov = state_moments(model, data, first=drifts)[1][:, own][:, :, own]
     known = np.isfinite(np.diagonal(cov, 0, 1, 2))
     cov = np.where(known[:, None] & known[..., None], cov, np.eye(len(own)))
     return known.sum(1), -np.linalg.slogdet(cov)[1] / 2

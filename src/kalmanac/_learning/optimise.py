@@ -53,8 +53,8 @@ def curvatures(objective: Objective, points: Array, problems: Array, gradients: 
     return np.nan_to_num(slopes + slopes.swapaxes(1, 2), posinf=0, neginf=0) / 2
 
 
-def standard_errors(information: Array, jacobians: Array, at_edge: Array, held: Array | None = None) -> Array:
-    """From the curvature (B, k, k) in some coordinates, and the values' derivatives (B, coordinates, values).
+def covariances(information: Array, jacobians: Array, at_edge: Array, held: Array | None = None) -> Array:
+    """Of some values, from the curvature (B, k, k) in some coordinates and the derivatives (B, coordinates, values).
 
     NaN for a value at the edge of its range, and for one that moves along a direction with no curvature.
     `held` marks the former, where the values are not one for each coordinate.
@@ -64,14 +64,15 @@ def standard_errors(information: Array, jacobians: Array, at_edge: Array, held: 
     scale = np.sqrt(np.abs(np.diagonal(information, axis1=1, axis2=2)))
     scale[scale == 0] = 1
     sizes, axes = np.linalg.eigh(information / scale[..., None] / scale[:, None])
-    shares = (axes.swapaxes(1, 2) @ (jacobians * ~at_edge[..., None] / scale[..., None])) ** 2
+    shares = axes.swapaxes(1, 2) @ (jacobians * ~at_edge[..., None] / scale[..., None])
     flat = (sizes < 1e-7)[..., None]
-    variances = (shares / np.where(flat, np.inf, sizes[..., None])).sum(1)
-    return np.where(
-        (at_edge if held is None else held) | ((shares * flat).sum(1) > 1e-6 * shares.sum(1)),
-        np.nan,
-        np.sqrt(variances),
-    )
+    roots = shares / np.sqrt(np.where(flat, np.inf, sizes[..., None]))
+    lacking = (at_edge if held is None else held) | ((shares**2 * flat).sum(1) > 1e-6 * (shares**2).sum(1))
+    return np.where(lacking[..., None] | lacking[:, None], np.nan, roots.swapaxes(1, 2) @ roots)
+
+
+def standard_errors(covs: Array) -> Array:
+    return np.sqrt(np.diagonal(covs, 0, -2, -1))
 
 
 def _first_steps(objective: Objective, at: Ascent, least: float) -> tuple[Array, Array]:
@@ -161,14 +162,14 @@ def best_of_each(at: Ascent) -> Ascent:
     return at.take(order[np.unique(at.problems[order], return_index=True)[1]])
 
 
-def probe(loglikes: Callable[[Array, Array], Array], best: Ascent) -> tuple[Array, Array]:
-    """Look far along each coordinate, for a way off a plateau. Returns the rows that have one, and where it leads."""
+def probe(loglikes: Callable[[Array, Array], Array], best: Ascent, along: Array) -> tuple[Array, Array]:
+    """Look far along some coordinates (k,), for a way off a plateau. Returns the rows that have one, and where it leads."""
     count, k = best.points.shape
-    jumps = (np.array([-8, -4, -2, 2, 4, 8])[:, None, None] * np.eye(k)).reshape(-1, k)
+    jumps = (np.array([-8, -4, -2, 2, 4, 8])[:, None, None] * np.eye(k)[along]).reshape(-1, k)
     trials = best.points[:, None] + jumps
-    values = loglikes(trials.reshape(-1, k), best.problems.repeat(len(jumps))).reshape(count, -1)
-    rows = np.flatnonzero(values.max(1) > best.values + 1e-4)
-    return rows, trials[rows, values[rows].argmax(1)]
+    values = loglikes(trials.reshape(-1, k), best.problems.repeat(len(jumps))).reshape(count, len(jumps))
+    rows = np.flatnonzero(values.max(1, initial=-np.inf) > best.values + 1e-4)
+    return rows, trials[rows, values[rows].argmax(1) if len(rows) else rows]
 
 
 def maximise(

@@ -1,33 +1,59 @@
 """What `fit` and `em` return."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, subscript, whole_number
-from .._data.columns import check_columns, columns_of
+from .._arrays import Array, check_choice, subscript, whole_number
+from .._data.columns import columns_of
 from .._data.data import Data, count_seen, read_data
-from .._data.future import read_future
-from .._data.labels import check_future_dates
 from .._model.model import Model
 from .._model.shapes import counted
 from .._stored import stored
-from .._tables import is_table
-from .._verbs import forward, smoothing
+from .._verbs import forward
+from .._verbs.drawing import simulate
 from .._verbs.estimate import Estimate
-from .._verbs.options import Target
+from .._verbs.kinds import as_model, is_served, kind_of, name_of
+from .._verbs.options import Size, Target
 from .._verbs.origin import Origin
+from .._verbs.plotting import position_of
 from .._verbs.problem import inputs_of
 from .._warnings import AccuracyWarning, IdentificationWarning, muted, warn
-from .diagnostics import Diagnostics, diagnose, diagnose_table
+from .appending import read_rows
+from .coefficients import Coefficients, coefficients_of
+from .criteria import corrected_aic
+from .diagnostics import Diagnostics, diagnose
 from .flat_states import best_coefficients, describe_undetermined, listed
-from .parts import Part
+from .future import (
+    End,
+    by_name,
+    end_of,
+    forecast_after,
+    read_inputs,
+    read_regressors,
+    with_regressors,
+    with_totals,
+    without_regressors,
+)
+from .lazy import Once
+from .parts import Part, regressions_in, states_of
+from .residuals import auxiliary_residuals
+from .shares import Shares, shares_of
 from .summary import summarise
 
 CONSTANT = "y is constant, so it says nothing of the noise"
+
+
+class Candidate(NamedTuple):
+    """A model that `auto_arima` tried. Its `aicc` is infinite if it could not be fitted, or was passed over."""
+
+    order: tuple[int, ...]
+    seasonal_order: tuple[int, ...]
+    mean: bool
+    aicc: float
 
 
 @stored("fit", in_files=True)
@@ -47,7 +73,14 @@ class Fit:
         Why it did not converge, or lacks a coefficient; empty if all is well.
     history : ndarray or None
         From `em`: the log-likelihood before each iteration.
+    family : components, Family or None
+        What was fitted. A stored fit keeps components, but not a Family, which holds a function.
     """
+
+    family: Any = None
+    _choices: dict[str, Array] = {}  # "orders" (N, 7); and "candidates", each with its series, orders, mean and AICc
+    _coefficient_cov: Any = None  # (N, k, k) of the regression coefficients that are parameters, or a function for it
+    _gains: Array | None = None  # see best_coefficients
 
     _edges: dict[str, Any] | None = None  # True for each parameter at the edge of its range, where that is known
     _options: dict[str, Any] = {}  # of the verbs, for a continuous model
@@ -60,7 +93,7 @@ class Fit:
         u: Any,
         params: dict[str, Any],
         stderr: Callable[[], dict[str, Any]] | dict[str, Any],
-        free: int,
+        free: int | Array,
         loglike: float | Array,
         message: str | list[str],
         parts: Iterable[Part] = (),
@@ -68,14 +101,23 @@ class Fit:
         observations: int | None = None,
         edges: dict[str, Any] | None = None,
         options: dict[str, Any] | None = None,
+        family: Any = None,
+        choices: dict[str, Array] | None = None,
+        coefficient_cov: Any = None,
+        gains: Array | None = None,
     ) -> None:
         self.params, self.loglike, self.message, self.history = params, loglike, message, history
         self._data, self._stderr, self._free, self._parts = data, stderr, free, tuple(parts)
         self._inputs = None if u is None else read_data(u, inputs_of(model), "u", "input")
-        columns = columns_of(data, self._inputs, with_series=np.ndim(loglike) > 0)
-        self.model: Any = model._with_columns(columns) if hasattr(model, "_with_columns") else model
         self._observations = observations  # given where the data are not at hand
-        self._edges, self._options = edges, options or {}
+        self._edges, self._options, self.family, self._choices = edges, options or {}, family, choices or {}
+        self._coefficient_cov, self._gains, self._model = coefficient_cov, gains, model
+
+    @cached_property
+    def model(self) -> Any:
+        model = self._model() if isinstance(self._model, partial) else self._model
+        columns = columns_of(self._data, self._inputs, with_series=np.ndim(self.loglike) > 0)
+        return model._with_columns(columns) if hasattr(model, "_with_columns") else model
 
     @property
     def stderr(self) -> dict[str, Any]:
@@ -90,6 +132,10 @@ class Fit:
             with np.errstate(all="ignore"), muted(AccuracyWarning):
                 self._stderr = self._stderr()
         return self._stderr
+
+    @property
+    def _errors_of_coefficients(self) -> Array:
+        return self._coefficient_cov() if callable(self._coefficient_cov) else self._coefficient_cov
 
     def _lacking_errors(self, series: Any, at_edges: bool = True) -> list[str]:
         """Why some standard errors are NaN; `series` is () unless each has its own."""
@@ -110,11 +156,11 @@ class Fit:
 
     def _warn_of_errors(self, at_edges: bool) -> None:
         if not np.ndim(self.loglike):
-            _warn_of("", ["; ".join(self._lacking_errors((), at_edges))])
+            self._warn_of("", ["; ".join(self._lacking_errors((), at_edges))])
             return
         lacking = np.any([np.isnan(own).reshape(len(own), -1).any(1) for own in self._errors.values()], axis=0)
         texts = ["; ".join(self._lacking_errors(i, at_edges)) if own else "" for i, own in enumerate(np.ravel(lacking))]
-        _warn_of("", texts)
+        self._warn_of("", texts)
 
     @cached_property
     def _unknown_states(self) -> list[str]:
@@ -126,7 +172,7 @@ class Fit:
 
     def _warn_of_states(self) -> None:
         flagged = self.message if np.ndim(self.loglike) else [self.message] * len(self._unknown_states)
-        _warn_of("", ["" if said else text for text, said in zip(self._unknown_states, flagged, strict=True)])
+        self._warn_of("", ["" if said else text for text, said in zip(self._unknown_states, flagged, strict=True)])
 
     @property
     def _failed(self) -> Array:
@@ -156,9 +202,12 @@ class Fit:
     @cached_property
     def _profile(self) -> tuple[Any, Any]:
         """The number of parameters and the log-likelihood, with the regression coefficients among them."""
-        if all(part.regressors is None for part in self._parts):
+        if not (flat := states_of([part for part in regressions_in(self._parts) if not part.parameter])):
             return self._free, self.loglike
-        counts, gains = best_coefficients(self.model, self._usable_data(), self._parts)
+        if (gains := self._gains) is None:
+            counts, gains = best_coefficients(self.model, self._usable_data(), self._parts)
+        else:
+            counts = np.full(len(gains), len(flat))
         if np.ndim(self.loglike):
             return self._free + counts, self.loglike + gains
         return self._free + int(counts.sum()), self.loglike + float(gains.sum())
@@ -169,6 +218,54 @@ class Fit:
         count, loglike = self._profile
         return count * np.log(np.maximum(self.nobs, 1)) - 2 * loglike
 
+    @property
+    def aicc(self) -> float | Array:
+        """`aic` + 2 k (k + 1) / (n - k - 1), where n is `nobs` less the flat states that k does not count."""
+        (count, loglike), spent = self._profile, np.zeros(self._data.count or 1, int)
+        if kind_of(self.model) is Model and (flat := self.model._layout.stacks.get("prior_flat")) is not None:
+            spent += np.delete(flat[:, 0], states_of(regressions_in(self._parts)), 1).sum(1, int)
+        found = corrected_aic(loglike, count, self.nobs - (spent if np.ndim(loglike) else spent.sum()))
+        return found if np.ndim(loglike) else float(found)
+
+    def _orders(self, name: str, columns: slice) -> Any:
+        if "orders" not in self._choices:
+            raise AttributeError(f"only a fit with one arima or auto_arima has an {name}")
+        own = self._choices["orders"][:, columns].astype(int)
+        return own if np.ndim(self.loglike) else tuple(own[0].tolist())
+
+    @property
+    def order(self) -> tuple[int, int, int] | Array:
+        """The (p, d, q) of its ARIMA component."""
+        return self._orders("order", slice(3))
+
+    @property
+    def seasonal_order(self) -> tuple[int, int, int, int] | Array:
+        """Its (P, D, Q, period); all zero if it has no seasonal part."""
+        return self._orders("seasonal_order", slice(3, 7))
+
+    @property
+    def candidates(self) -> list[Any]:
+        """The models that `auto_arima` tried, the best first: tuples of ``order``, ``seasonal_order``, ``mean`` and
+        ``aicc``. After ``each=True``, a list of them for each series."""
+        if "candidates" not in self._choices:
+            raise AttributeError("only a fit of auto_arima has candidates")
+        found: list[list[Candidate]] = [[] for _ in self._choices["orders"]]
+        for *whole, aicc in sorted(self._choices["candidates"].tolist(), key=lambda row: row[-1]):
+            series, *orders, mean = map(int, whole)
+            found[series].append(Candidate(tuple(orders[:3]), tuple(orders[3:]), bool(mean), aicc))
+        return found if np.ndim(self.loglike) else found[0]
+
+    @cached_property
+    def coefficients(self) -> Coefficients:
+        """The regressors' coefficients: ``names``, ``mean``, ``std``, ``cov``, ``interval()`` and ``to_frame()``."""
+        return coefficients_of(self)
+
+    def _warn_of(self, what: str, texts: list[str]) -> None:
+        """From a text for each series, which is empty where all is well."""
+        if some := [i for i, text in enumerate(texts) if text]:
+            which = f"in {len(some)} of {len(texts)} series, such as series {self._data.label_of(some[0])!r}, "
+            warn(which * (len(texts) > 1) + what + texts[some[0]], IdentificationWarning)
+
     def _own_data(self) -> Data:
         if self._observations is not None:
             raise ValueError("this fit was made from a Dask array and does not hold its data: use fit.model with them")
@@ -176,25 +273,28 @@ class Fit:
             raise ValueError("this fit has a model of its own for each series: use fit.model[i] with series i")
         return self._data
 
-    def _explained(self, estimate: Estimate, what: str) -> Estimate:
+    def _explained(self, estimate: Any, what: str) -> Any:
         """With NaN for the series that could not be fitted, unless the answer is plain, and a reason for any NaN."""
         table = self._data.table
         series = (
             table.series_of_rows() if table is not None and estimate.mean.ndim == 2 else np.arange(len(self._failed))
         )
         if self._failed.any():
-            estimate.mean[self._failed[series]], estimate.cov = np.nan, np.array(estimate.cov)
-            estimate.cov[self._failed[series]] = np.nan
+            spread = "_var" if estimate.cov is None else "cov"
+            vars(estimate)[spread] = own = np.array(getattr(estimate, spread))
+            estimate.mean[self._failed[series]] = own[self._failed[series]] = np.nan
             for i in np.flatnonzero(self._failed) if estimate._origin.target in ("observation", "signal") else ():
                 if self.message[i] == CONSTANT:
-                    estimate.mean[i], estimate.cov[i] = np.fmax.reduce(self._data.series(int(i))), 0
+                    estimate.mean[i], own[i] = np.fmax.reduce(self._data.series(int(i))), 0
         lacking = np.bincount(series, np.isnan(estimate.mean).reshape(len(series), -1).any(1), len(self._failed)) > 0
         if lacking.any():
             other = "it depends on a flat state that y does not determine, or on a regressor that is NaN"
             reasons = [
                 self.message[i] if self._failed[i] else own or other for i, own in enumerate(self._unknown_states)
             ]
-            _warn_of(f"{what} NaN: ", [reason if own else "" for reason, own in zip(reasons, lacking, strict=True)])
+            self._warn_of(
+                f"{what} NaN: ", [reason if own else "" for reason, own in zip(reasons, lacking, strict=True)]
+            )
         return estimate
 
     def _usable_data(self) -> Data:
@@ -205,7 +305,36 @@ class Fit:
         failed = self._failed[:, None, None] if data.starts is None else self._failed.repeat(data.lengths)[:, None]
         return replace(data, cells=np.where(failed, np.nan, data.cells))
 
-    def forecast(self, steps: Any, regressors: Any = None, *, u: Any = None, of: Target = "observation") -> Estimate:
+    @cached_property
+    def _still(self) -> Model:
+        if kind_of(self.model) is not Model:
+            raise TypeError(f"this needs the fit of a Model or of components, not of a {name_of(type(self.model))}")
+        return without_regressors(self.model, self._parts, self._data)
+
+    @cached_property
+    def _end(self) -> End:
+        return end_of(self._still, self._parts, self._usable_data(), self._inputs)
+
+    def _future(self, steps: int, regressors: Any, u: Any) -> tuple[list[Array], Array | None]:
+        given = zip(regressions_in(self._parts), by_name(self._parts, self._own_data(), regressors), strict=True)
+        futures = [read_regressors(part, own, self._data, steps) for part, own in given]
+        return futures, read_inputs(self._data, self._inputs, u, steps)
+
+    def _from_end(self, model: Model, steps: int, u: Array | None, of: Target) -> Estimate:
+        """A forecast by a model whose prior is the state after the data."""
+        nothing = Data(np.empty((len(self._failed), 0, model.n_outputs)), self._data.count)
+        found = forward.forecast(model, nothing, steps, u=u if u is None or len(u) > 1 else u[0], of=of)
+        found.loglike, found._origin = self._end.loglike, Origin(self._still, self._data, of, self._data.steps)
+        return found
+
+    def _forecast(self, steps: int, futures: list[Array], u: Array | None, of: Target) -> Estimate:
+        if "_end" in vars(self) and self._end.is_whole:
+            return self._from_end(self._end.model(self._still, self._parts, futures), steps, u, of)
+        return forecast_after(self._still, self._parts, self._usable_data(), self._inputs, futures, u, steps, of=of)
+
+    def forecast(
+        self, steps: Any, regressors: Any = None, *, u: Any = None, of: Target = "observation", cumulative: bool = False
+    ) -> Estimate:
         """Forecast the data that were fitted.
 
         Parameters
@@ -219,6 +348,9 @@ class Fit:
             The future inputs.
         of : str
             As for `forecast`.
+        cumulative : bool
+            Forecast the running totals of the observations, or of the signal, from the first future step on. Their
+            bands allow for the errors' correlation.
 
         Returns
         -------
@@ -226,91 +358,146 @@ class Fit:
             With means of shape (..., steps, p).
         """
         data, steps = self._usable_data(), steps if np.ndim(steps) and not self._parts else whole_number("steps", steps)
-        if data.table is not None and self._inputs is not None:
-            data = replace(data, table=replace(data.table, inputs=self._inputs.cells[0]))
-        elif self._inputs is not None and u is not None:
-            future = read_data(u, self._inputs.cells.shape[2], "u", "input")
-            check_future_dates(data.index, future.index, "u")
-            check_columns(columns_of(data, self._inputs), columns_of(data, future))
-            count = self._inputs.count or future.count
-            past = np.pad(
-                self._inputs.padded(), ((0, 0), (0, data.steps - self._inputs.steps), (0, 0)), constant_values=np.nan
-            )
-            u = Data(
-                np.concatenate([np.broadcast_to(a, (count or 1, *a.shape[1:])) for a in (past, future.padded())], 1),
-                count,
-            )
-        return self._explained(
-            forward.forecast(self._extended(steps, regressors), data, steps, u=u, of=of, **self._options),
-            "the forecast has",
-        )
+        if not cumulative and not self._parts and kind_of(self.model) is not Model:
+            by_name((), data, regressors)
+            future = read_inputs(data, self._inputs, u, np.size(steps) if np.ndim(steps) else steps)
+            found = forecast_after(self.model, (), data, self._inputs, [], future, steps, of=of, **self._options)
+            return self._explained(found, "the forecast has")
+        still, (futures, u) = self._still, self._future(steps, regressors, u)
+        found = self._explained(self._forecast(steps, futures, u, of), "the forecast has")
+        if not cumulative:
+            return found
+        check_choice("of, for a cumulative forecast,", of, ("observation", "signal"))
+        totals = self._from_end(with_totals(self._end.model(still, self._parts, futures), of), steps, u, of)
+        mean = found.mean.cumsum(-2)  # which is NaN from the first step that is unknown
+        cov = np.where(self._failed.reshape(*mean.shape[:-2], 1, 1, 1), found.cov, totals.cov)  # type: ignore[arg-type]
+        unknown = np.isnan(mean)[..., None] | np.isnan(mean)[..., None, :]
+        cov = np.where(unknown, np.where(np.eye(mean.shape[-1]), np.inf, np.nan), cov)
+        return Estimate(mean, cov, None, found.loglike, replace(found._origin, target="totals"))
 
-    def _extended(self, steps: int, given: Any) -> Model:
-        regressions = [part for part in self._parts if part.regressors is not None]
-        if not isinstance(given, Mapping) or len(regressions) == 1 and regressions[0].name not in given:
-            if (
-                given is not None
-                and len(regressions) != 1
-                and not (regressions and self._data.table is not None and is_table(given))
-            ):
-                raise ValueError(
-                    f"the family has {counted(len(regressions), 'regression')}; give a dict, by their names"
-                )
-            given = {part.name: given for part in regressions}
-        if not regressions:
-            return self.model
-        past, length = self.model.observation, self._data.steps
-        futures = [_future_of(part, given.get(part.name), self._data, steps) for part in regressions]
-        if (table := self._data.table) is not None:  # each series' future follows the table's rows
-            length, each = table.rows, (len(self._failed), steps)
-            futures = [np.broadcast_to(own, (*each, own.shape[-1])).reshape(-1, own.shape[-1]) for own in futures]
-            steps *= len(self._failed)
-        leading = np.broadcast_shapes(past.shape[:-3], *(future.shape[:-2] for future in futures))
-        rows = np.empty((*leading, length + steps, *past.shape[-2:]))
-        rows[..., :length, :, :], rows[..., length:, :, :] = past, past[..., :1, :, :]
-        for part, future in zip(regressions, futures, strict=True):
-            rows[..., length:, 0, part.first : part.end] = future
-        return self.model.replace(observation=rows)
+    def simulate(
+        self, steps: int, size: Size = None, rng: Any = None, *, regressors: Any = None, u: Any = None
+    ) -> Array:
+        """Draw paths of the observations that follow the data.
 
-    def components(self) -> Estimate:
+        Parameters
+        ----------
+        steps : int
+        size : int or tuple of int, optional
+            How many independent paths. Their axes come first, before any series axis.
+        rng : Generator or seed, optional
+        regressors, u
+            As for `forecast`.
+
+        Returns
+        -------
+        ndarray, shape (..., steps, p)
+            NaN where the forecast is.
+        """
+        still, (futures, u) = self._still, self._future(steps := whole_number("steps", steps), regressors, u)
+        expected = self._explained(self._forecast(steps, futures, u, "observation"), "the paths have").mean
+        model = self._end.model(still, self._parts, futures)
+        paths = simulate(model, steps, size, rng, u=u if u is None or len(u) > 1 else u[0])[1]
+        return np.where(np.isnan(expected) | self._failed.reshape(*expected.shape[:-2], 1, 1), expected, paths)
+
+    def append(
+        self, y_new: Any, regressors: Any = None, refit: bool = False, *, u: Any = None, times: Any = None
+    ) -> "Fit":
+        """Make the fit of these data and the rows that follow them. This one stays as it is.
+
+        Parameters
+        ----------
+        y_new : array_like, or for a Panel a table or Panel
+            The new rows, in the form that y had. A table may leave out some series, or skip times.
+        regressors : array_like, or a dict of them by component name, optional
+            Those of the new rows. Not needed if the family's went on past the data, or if the table has them.
+        refit : bool
+            Learn the parameters again, from the present ones. Otherwise they and their errors stay, and the filter
+            goes on from where it stopped.
+        u, times : array_like, optional
+            Those of the new rows, if the fit had any.
+
+        Returns
+        -------
+        Fit
+        """
+        if refit and self.family is None:
+            raise ValueError(
+                "this fit does not hold its family, so it cannot refit: call ka.fit or ka.em on all of the data"
+            )
+        if (times is None) == ("times" in self._options):
+            raise ValueError("y_new needs its times" if times is None else "times were given, but the fit had none")
+        is_linear = bool(self._parts) or kind_of(self.model) is Model
+        is_timed = not is_linear and getattr(self.model, "_TAKES_TIMES", False)
+        new = read_rows(self._own_data(), self._parts, self._inputs, y_new, regressors, u, not is_timed)
+        each, data, parts = np.ndim(self.loglike) > 0, new.whole_data, new.whole_parts
+        options = self._options | ({} if times is None else {"times": np.append(self._options["times"], times, -1)})
+        inputs = None if data.table is not None and data.table.inputs is not None else new.whole_inputs
+        if refit:
+            return self.family._refit(data, parts, each=each, u=inputs, start=self.params, **options)
+        rows, series = (data.steps, None) if data.table is None else (data.table.rows, data.table.series_of_rows)
+        regressors = [part.known[..., :rows, :] for part in regressions_in(parts)]
+        model = partial(_with_regressors, self._still, parts, regressors, series) if is_linear else self.model
+        whole = Fit(
+            model=model, data=data, u=None, params=self.params, stderr=self._stderr, free=self._free, loglike=self.loglike,
+            message=self.message, parts=parts, history=self.history, edges=self._edges, options=options,
+            family=self.family, choices=self._choices, coefficient_cov=self._coefficient_cov,
+        )  # fmt: skip
+        whole._inputs = new.whole_inputs
+        if is_linear and (self._data.table is not None or self._data.starts is None) and self._end.is_whole:
+            whole._still, whole._end = (
+                self._still,
+                self._end.after(self._still, self._parts, new.data, new.regressors, new.inputs),
+            )
+            found = whole._end.loglike
+        else:
+            found = forward.loglike(whole.model, whole._usable_data(), u=inputs, **options)
+        whole.loglike = np.where(self._failed, np.nan, found) if each else float(np.sum(found))
+        return whole
+
+    def residuals(self, of: str = "observation") -> Array:
+        """Give standardised residuals, which are standard normal if the model is right.
+
+        Parameters
+        ----------
+        of : {"observation", "obs_noise", "process_noise"}
+            The one-step errors, or the smoothed noises (Harvey and Koopman's auxiliary residuals). A large one of the
+            observation's noise is an outlier, and one of a state's noise is a break between that step and the next.
+
+        Returns
+        -------
+        ndarray, shape (..., T, p) or (..., T, n)
+            For a Panel, with a row for each of its own. NaN where the data say nothing, or there is no such noise.
+        """
+        check_choice("of", of, ("observation", "obs_noise", "process_noise"))
+        data = self._usable_data()
+        u = None if data.table is not None and data.table.inputs is not None else self._inputs
+        if of == "observation":
+            with muted(AccuracyWarning):  # the first predictions may hang on rounding, but they are not wanted
+                return forward.innovations(self.model, data, u=u, cov=None, **self._options).standardized
+        if not is_served(as_model, self.model):
+            raise TypeError(f"a {name_of(type(self.model))} has no auxiliary residuals")
+        return auxiliary_residuals(*as_model(self.model, data, **self._options), u, of)
+
+    def components(self) -> Shares:
         """Estimate each component's share of the signal, from all of the data.
 
         Returns
         -------
         Estimate
             With means of shape (..., T, components), which add up to the signal. Use its `to_frame` and `plot`.
+            They, and its ``regressors``, also have each regressor's own share. With several outputs it has variances
+            alone, of each (component, output).
         """
         if not self._parts:
             raise ValueError(
                 "this fit has no components with states; ka.smooth(fit.model, y) estimates any model's states"
             )
-        data, model, count = self._usable_data(), self.model, len(self._parts)
-        states = np.arange(model.n_states)
-        masks = np.array([states >= 0, *((part.first <= states) & (states < part.end) for part in self._parts)])
-        offset = np.zeros(1) if model.obs_offset is None else model.obs_offset
-        # Each share is one more output, which is never observed.
-        widened = model.replace(
-            observation=np.where(masks, np.nan_to_num(model.observation), 0),
-            obs_cov=model.obs_cov * np.eye(1 + count),
-            cross_cov=None if model.cross_cov is None else model.cross_cov * np.eye(1 + count)[0],
-            obs_offset=offset * [True, *(part.name == self._owner_of_mean() for part in self._parts)],
-        )
-        cells = np.pad(data.cells, ((0, 0), (0, 0), (0, count)), constant_values=np.nan)
-        found: Any = smoothing.smooth(widened, replace(data.unlabelled(), cells=cells), of="signal")
-        for i, part in enumerate(self._parts, 1):
-            if (
-                part.regressors is not None
-                and np.isnan(weights := model.observation[..., 0, part.first : part.end]).any()
-            ):
-                found.mean[..., i] += 0 * weights.sum(-1)
-        labelled = replace(data, outputs=[part.name for part in self._parts])
-        shares = Estimate(
-            found.mean[..., 1:], found.cov[..., 1:, 1:], None, found.loglike, Origin(model, labelled, "components", 0)
-        )
+        shares = shares_of(self.model, self._usable_data(), self._parts)
+        if shares.regressors is not None:
+            with muted(IdentificationWarning):
+                self._explained(shares.regressors, "")
         return self._explained(shares, "the components have")
-
-    def _owner_of_mean(self) -> str | None:
-        return next((part.name for part in self._parts if part.has_mean), None)
 
     def diagnostics(self, lags: int | None = None) -> Diagnostics:
         """Test whether the standardised one-step errors are independent and normal, as they are if the model is right.
@@ -324,74 +511,40 @@ class Fit:
         -------
         Diagnostics
         """
-        with muted(AccuracyWarning):  # the first predictions may hang on rounding, but they are not wanted
-            errors = forward.innovations(
-                self.model, self._usable_data(), u=self._inputs, cov=None, **self._options
-            ).standardized
-        fitted = max(0, self._free - 1) if self._parts else 0
-        return (
-            diagnose(errors, lags, fitted)
-            if self._data.table is None
-            else diagnose_table(errors, self._data.table, lags, fitted)
-        )
+        # Neither the scale nor a coefficient counts, and with several outputs no parameter is one output's.
+        others = sum(part.end - part.first for part in self._parts if part.parameter)
+        fitted = np.maximum(0, self._free - 1 - others) if self._parts and self.model.n_outputs == 1 else 0
+        return diagnose(self.residuals(), self._data, lags, fitted)
 
-    def summary(self, series: int | None = None) -> str:
+    def summary(self, series: Hashable = None) -> str:
         """Describe the fit in a table.
 
         Parameters
         ----------
-        series : int, optional
-            After ``each=True``, the series to describe. The default describes the spread over all of them.
+        series : label or position, optional
+            Of many, the series to describe. The default describes the spread over all of them.
 
         Returns
         -------
         str
         """
-        return summarise(self, series)
+        has_many = series is not None and self._data.count is not None
+        return summarise(self, position_of("series", series, self._data.labels()) if has_many else None)
 
     def _arguments(self) -> dict[str, Any]:
         # Computing the errors later would need the family, whose function may not be stored. Those of EM can wait.
-        stderr = self._errors if isinstance(self._stderr, partial) else self._stderr
-        own = {name: getattr(self, f"_{name}") for name in ("data", "free", "observations", "edges", "options")}
+        stderr = self._errors if isinstance(self._stderr, Once | partial) else self._stderr
+        own = {
+            name: getattr(self, f"_{name}") for name in ("data", "free", "observations", "edges", "options", "choices")
+        }
         public = {name: getattr(self, name) for name in ("model", "params", "loglike", "message", "history")}
+        public |= {"family": self.family and self.family._recipe(), "coefficient_cov": self._errors_of_coefficients}
         return public | own | {"u": self._inputs, "stderr": stderr, "parts": list(self._parts)}
 
     def __repr__(self) -> str:
         state = "converged" if np.all(self.converged) else "not converged"
-        return f"<Fit of {counted(self._free, 'parameter')}, log-likelihood {np.nansum(self.loglike):.6g}, {state}>"
+        return f"<Fit of {counted(int(np.max(self._free)), 'parameter')}, log-likelihood {np.nansum(self.loglike):.6g}, {state}>"
 
 
-def _warn_of(what: str, texts: list[str]) -> None:
-    """From a text for each series, which is empty where all is well."""
-    if some := [i for i, text in enumerate(texts) if text]:
-        which = f"in {len(some)} of {len(texts)} series, such as series {some[0]}, " if len(texts) > 1 else ""
-        warn(which + what + texts[some[0]], IdentificationWarning)
-
-
-def _future_of(part: Part, given: Any, data: Data, steps: int) -> Array:
-    known, length = np.asarray(part.regressors), data.steps
-    if data.table is not None:
-        if given is None:
-            raise ValueError(
-                f"a forecast needs the future regressors of {part.name!r}: pass a table of them as regressors="
-            )
-        return read_future(data.table, given, part.columns, known.shape[-1], steps, "regressors")
-    if given is None:
-        if known.shape[-2] < length + steps:
-            raise ValueError(
-                f"a forecast needs {steps} future rows of the regressors of {part.name!r}, on the dates that follow "
-                "y's: pass regressors="
-            )
-        return known[..., length : length + steps, :]
-    if part.columns is not None and getattr(given, "columns", None) is not None:
-        by_name = {str(column): column for column in given.columns}
-        if missing := [name for name in part.columns if name not in by_name]:
-            raise ValueError(f"regressors lacks the columns {missing}")
-        given = given[[by_name[name] for name in part.columns]]
-    future = read_data(given, known.shape[-1], "regressors", "regressor")
-    check_future_dates(data.index, future.index, "regressors")
-    if future.steps != steps:
-        raise ValueError(
-            f"regressors has {counted(future.steps, 'row')}, but the forecast has {counted(steps, 'step')}"
-        )
-    return future.padded() if future.count is not None else future.cells[0]
+def _with_regressors(still: Model, parts: tuple[Part, ...], regressors: list[Array], series: Any) -> Model:
+    return with_regressors(still, parts, regressors, series and series())

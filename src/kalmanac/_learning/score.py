@@ -98,7 +98,7 @@ def stack_gradients(problem: Problem, precision: str, threads: int | None) -> tu
     return out["loglike"], gradients
 
 
-def _add_stationary_terms(stacks: dict[str, Array], gradients: dict[str, Array]) -> None:
+def add_stationary_terms(stacks: dict[str, Array], gradients: dict[str, Array]) -> None:
     """The prior depends on A, Q and b, through P = A P A' + Q and m = A m + b."""
     slope = gradients["prior_cov"][:, 0]
     A, P, n = stacks["transition"][:, 0], stacks["prior_cov"][:, 0], slope.shape[-1]
@@ -162,7 +162,7 @@ def _score(model: Model, y: Any, u: Any, precision: Precision, threads: int | No
         which = "" if problem.count is None else f" of series {np.argmin(loglike)}"
         raise ValueError(f"the model rules out the data{which} (the log-likelihood is -inf), so there is no gradient")
     if isinstance(model.prior, str) and model.prior == "stationary":
-        _add_stationary_terms(model._layout.stacks, gradients)
+        add_stationary_terms(model._layout.stacks, gradients)
     result = {}
     for name, part in gradients.items():
         given = getattr(model, name, None)

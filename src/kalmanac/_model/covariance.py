@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, first_true, subscript
+from .._core._native import least_of_diagonal
 
 # What rounding in the user's own arithmetic may have done to a correlation.
 TOLERANCE = 1e-9
@@ -22,11 +23,12 @@ def variances(cov: Array) -> Array:
 
 
 def is_diagonal(cov: Array) -> bool:
-    return bool(np.count_nonzero(cov) == np.count_nonzero(variances(cov)))
+    return least_of_diagonal(cov) >= 0 or bool(np.count_nonzero(cov) == np.count_nonzero(variances(cov)))
 
 
 def tolerance_for(given: Array) -> float:
-    return max(TOLERANCE, 8 * float(np.finfo(given.dtype).eps)) if given.dtype.kind in "fc" else TOLERANCE
+    is_coarse = given.dtype.char in "efF"
+    return max(TOLERANCE, 8 * float(np.finfo(given.dtype).eps)) if is_coarse else TOLERANCE
 
 
 def correlations(cov: Array) -> Array:
@@ -67,6 +69,9 @@ def semidefinite(cov: Array) -> Array:
 def checked_covariance(name: str, cov: Array, tolerance: float = TOLERANCE, leading: int | None = None) -> Array:
     """The stack made exactly symmetric. An error names an entry by its last `leading` indices."""
 
+    if least_of_diagonal(cov) >= 0:
+        return cov
+
     def entry(bad: Any) -> tuple[str, Array]:
         place = first_true(bad)
         return name + subscript(place if leading is None else place[len(place) - leading :]), cov[place]
@@ -96,6 +101,8 @@ def checked_covariance(name: str, cov: Array, tolerance: float = TOLERANCE, lead
 
 
 def may_be_singular(cov: Array) -> bool:
+    if (least := least_of_diagonal(cov)) >= 0:
+        return least == 0
     return not variances(cov).all() or not (is_diagonal(cov) or _exceeds(correlations(cov), SINGULAR))
 
 

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, compact, first_true, subscript
-from .._core._native import Coefficients
+from .._core._native import Coefficients, is_plain
 from .._stored import stored
 from .circular import real_stack
 from .covariance import checked_covariance, is_diagonal, joint_cov, may_be_singular
 from .prior import Gaussian, expand_prior
 from .shapes import AXES, STATE_SIDE, as_stack
 from .stationary import stationary_moments
+
+GAIN_MAKERS = ("transition", "observation", "process_cov", "obs_cov", "cross_cov", "prior_cov", "prior_flat")
 
 
 @stored("undefined entries")
@@ -76,10 +78,9 @@ class Layout:
             if "cross_cov" in self.stacks:
                 self._check_joint_noise(max(tolerances.values()))
         self._add_prior(prior, trusted)
-        self.is_complex = any(stack.dtype.kind == "c" for stack in (*arrays.values(), *self.stacks.values()))
+        self.is_complex = "c" in [stack.dtype.kind for stack in (*arrays.values(), *self.stacks.values())]
         self.exact = may_be_singular(self.stacks["obs_cov"])
-        gain_makers = ("transition", "observation", "process_cov", "obs_cov", "cross_cov", "prior_cov", "prior_flat")
-        self.same_matrices = all(len(self.stacks[name]) == 1 for name in gain_makers if name in self.stacks)
+        self.same_matrices = self.series is None or all(len(self.stacks[name]) == 1 for name in GAIN_MAKERS if name in self.stacks)
         self.independent = "cross_cov" not in self.stacks and is_diagonal(self.stacks["obs_cov"])
 
     def _count_series(self, name: str, count: int) -> None:
@@ -91,6 +92,8 @@ class Layout:
     def _measure(self, name: str, array: Array) -> Array:
         """Note its series and steps, and return its stack."""
         own_axes = len(AXES[name])
+        if array.ndim == own_axes:
+            return array[None, None]
         stack = as_stack(array, own_axes)
         if array.ndim == stack.ndim:
             self._count_series(name, len(stack))
@@ -100,14 +103,13 @@ class Layout:
 
     def _add(self, name: str, array: Array) -> None:
         stack = self._measure(name, array)
-        finite = np.isfinite(stack)
-        if not finite.all():
+        if not is_plain(stack) and not (finite := np.isfinite(stack)).all():
             if stack.shape[:2] == (1, 1) or (name in STATE_SIDE and stack.shape[1] == 1):
                 place = first_true(~np.isfinite(array))
                 raise ValueError(f"{name}{subscript(place)} is {array[place]}: coefficients must be finite")
             stack, mask = patched(name, stack, ~finite)
             self.undefined.append(Undefined(name, name, mask))
-        if name in ("cross_cov", "state_offset", "obs_offset") and not stack.any():
+        if name in ("cross_cov", "state_offset", "obs_offset") and not np.count_nonzero(stack):
             return
         self.stacks[name] = stack
 
@@ -134,9 +136,9 @@ class Layout:
         elif prior == "stationary":
             (mean, cov), flat = stationary_moments(self.stacks), np.zeros(n)
         else:
-            mean, cov, flat = np.zeros(n), np.zeros((n, n)), np.ones(n)
+            mean, cov, flat = np.zeros(n), np.zeros((n, n)), np.zeros(n) + 1
         self.stacks["prior_mean"], self.stacks["prior_cov"] = mean.reshape(-1, 1, n), cov.reshape(-1, 1, n, n)
-        if flat.any():
+        if np.count_nonzero(flat):
             self.stacks["prior_flat"] = flat.reshape(-1, 1, n)
 
     def with_stacks(self, stacks: dict[str, Array]) -> "Layout":

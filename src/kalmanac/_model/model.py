@@ -1,8 +1,10 @@
 """The linear Gaussian state-space model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable
-from typing import Any, TypeAlias
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,11 +13,23 @@ from .._arrays import Array, compact, frozen_copy
 from .._stored import stored
 from .covariance import MOST_TOLERANCE, tolerance_for
 from .layout import Layout
-from .prior import Gaussian
-from .shapes import AXES, counted, read_coefficients
+from .prior import Gaussian, expand_prior
+from .shapes import AXES, COVARIANCES, counted, read_coefficients
 
 # The labels of the columns of "y" and "u", for those that were tables.
 Columns: TypeAlias = dict[str, tuple[str, ...]]
+
+_defers_checks = ContextVar("defers_checks", default=False)
+
+
+@contextmanager
+def unchecked() -> Iterator[None]:
+    """The models that are made meanwhile, in this thread, have their values checked only if they are used."""
+    token = _defers_checks.set(True)
+    try:
+        yield
+    finally:
+        _defers_checks.reset(token)
 
 
 class OtherPrior(ABC):
@@ -118,17 +132,35 @@ class Model:
             raise ValueError(f'prior must be a Gaussian, a Mixture, "diffuse" or "stationary", not {prior!r}')
         arrays, sizes = read_coefficients(given)
         # A covariance that was given in single precision keeps that allowance through `replace` and pickling.
-        tolerances = {name: tolerance_for(arrays[name]) for name in arrays if name.endswith("cov")} | earlier_tolerances
-        arrays = {name: frozen_copy(array) for name, array in arrays.items()}
-        fields = {name: arrays.get(name) for name in AXES} | {
-            "prior": prior,
-            "states": _read_labels(given["states"], sizes["n"]),
-            "_layout": Layout(arrays, sizes, prior, tolerances, trusted),
-            "_tolerances": tolerances,
-            "_columns": {},
-        }
-        for name, value in fields.items():
-            object.__setattr__(self, name, value)
+        tolerances = {name: tolerance_for(arrays[name]) for name in COVARIANCES if name in arrays} | earlier_tolerances
+        arrays, put = {name: frozen_copy(array) for name, array in arrays.items()}, object.__setattr__
+        for name in AXES:
+            put(self, name, arrays.get(name))
+        put(self, "prior", prior)
+        put(self, "states", _read_labels(given["states"], sizes["n"]))
+        put(self, "_tolerances", tolerances)
+        put(self, "_columns", {})
+        if not _defers_checks.get():
+            put(self, "_layout", Layout(arrays, sizes, prior, tolerances, trusted))
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name != "_layout":
+                raise AttributeError(f"a Model has no attribute {name!r}")
+            arrays, sizes = read_coefficients(self._arguments())
+            object.__setattr__(self, name, Layout(arrays, sizes, self.prior, self._tolerances, False))
+            return self._layout
+
+    def _own_stacks(self) -> dict[str, Array]:
+        """Those of the layout, or arrays that broadcast as they do, but for a prior that is given by name."""
+        arrays = {name: array for name in AXES if (array := getattr(self, name)) is not None}
+        if any(array.ndim > len(AXES[name]) for name, array in arrays.items()):
+            arrays = {name: stack for name, stack in self._layout.stacks.items() if name in AXES}
+        if isinstance(self.prior, Gaussian):
+            mean, cov, _ = expand_prior(self.prior, self.transition.shape[-1], trusted=True)
+            arrays |= {"prior_mean": mean[..., None, :], "prior_cov": cov[..., None, :, :]}
+        return arrays
 
     def _arguments(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in (*AXES, "prior", "states")}

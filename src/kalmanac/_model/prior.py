@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays import Array, as_numbers, first_true, frozen_copy, subscript
+from .._core._native import is_plain
 from .._stored import stored
 from .covariance import MOST_TOLERANCE, checked_covariance, tolerance_for
 from .shapes import counted, expand_covariance
@@ -33,7 +34,7 @@ class Gaussian:
         self._diffuse = None
         if diffuse is not None:
             mask = as_numbers("diffuse", diffuse)
-            if not np.isin(mask, (0, 1)).all():
+            if mask.dtype != bool and not ((mask == 0) | (mask == 1)).all():
                 raise ValueError(f"diffuse must be a mask with True or False for each state, not {diffuse!r}")
             self._diffuse = mask.astype(bool)
             self._diffuse.flags.writeable = False
@@ -88,10 +89,10 @@ def expand_prior(prior: Gaussian, n: int, trusted: bool = False) -> tuple[Array,
         raise ValueError(
             f"the prior's mean, cov and diffuse mask are for different numbers of series: {sorted(counts)}"
         )
-    if flat.any():
+    if np.count_nonzero(flat):
         mean, cov = np.where(flat, 0, mean), np.where(flat[..., None] | flat[..., None, :], 0, cov)
     for name, array in (("mean", mean), ("cov", cov)):
-        if not np.isfinite(array).all():
+        if not is_plain(array) and not np.isfinite(array).all():
             place = first_true(~np.isfinite(array))
             raise ValueError(
                 f"the prior's {name}{subscript(place)} is {array[place]}: it must be finite unless marked diffuse"

@@ -19,6 +19,7 @@ AXES = {
     "obs_input": "pk",
 }
 REQUIRED = ("transition", "observation", "process_cov", "obs_cov")
+COVARIANCES = ("process_cov", "obs_cov", "cross_cov")
 # These lead out of a step, so the last step needs none.
 STATE_SIDE = frozenset(("transition", "process_cov", "cross_cov", "state_offset", "state_input"))
 AXIS_NAMES = {"n": "state", "p": "output", "k": "input"}
@@ -30,13 +31,17 @@ def counted(count: int, noun: str) -> str:
 
 def expand_covariance(array: Array, size: int) -> Array:
     if array.ndim == 0:
-        return np.diag(np.full(size, array))
+        whole = np.zeros((size, size), array.dtype)
+        whole.flat[:: size + 1] = array
+        return whole
     if array.ndim == 1 and len(array) == size:
         return np.diag(array)
     return array[:, None, None] if array.ndim == 1 and size == 1 else array
 
 
 def _expand(name: str, array: Array, sizes: dict[str, int]) -> Array:
+    if array.ndim > 1:
+        return array
     axes = AXES[name]
     rows = sizes.get(axes[0])
     if name in ("process_cov", "obs_cov"):
@@ -56,6 +61,8 @@ def read_coefficient(name: str, value: Any, sizes: dict[str, int]) -> Array:
     """Expand and check one coefficient. Sizes that it is the first to show are added to `sizes`."""
     given = as_numbers(name, value)
     array, axes = _expand(name, given, sizes), AXES[name]
+    if array.ndim == len(axes) and array.size and array.shape == tuple(map(sizes.setdefault, axes, array.shape)):
+        return array
     if array.ndim > len(axes) + 2:
         raise ValueError(f"{name} has shape {given.shape}: it may have at most two leading axes, series and time")
     if name == "transition" and array.shape[-1] != array.shape[-2]:

@@ -62,7 +62,8 @@ def stationary_moments(stacks: dict[str, Array], who: str = STATIONARY_PRIOR) ->
                 f'prior="stationary" needs a constant {name}, but it varies in time: give a Gaussian prior'
             )
     transitions, covs = np.broadcast_arrays(stacks["transition"][:, 0], stacks["process_cov"][:, 0])
-    radii = np.abs(np.linalg.eigvals(stacks["transition"][:, 0])).max(-1)
+    n = transitions.shape[-1]
+    radii = np.abs(np.linalg.eigvals(stacks["transition"][:, 0]) if n > 1 else stacks["transition"][:, 0, 0]).max(-1)
     if (radii >= 1 - MARGIN).any():
         which = f" of series {np.argmax(radii)}" if len(radii) > 1 else ""
         advice = ': use prior="diffuse", or mark the states that are not stationary as diffuse'
@@ -70,7 +71,9 @@ def stationary_moments(stacks: dict[str, Array], who: str = STATIONARY_PRIOR) ->
             f"{who} needs a stable transition, but the transition{which} has an eigenvalue of modulus "
             f"{radii.max():.6g}{advice if who == STATIONARY_PRIOR else ''}"
         )
-    n = transitions.shape[-1]
-    offsets = stacks["state_offset"][:, 0] if "state_offset" in stacks else np.zeros((1, n))
-    mean = np.linalg.solve(np.eye(n) - stacks["transition"][:, 0], offsets[..., None])[..., 0]
+    mean = np.zeros((1, n))
+    if "state_offset" in stacks:
+        mean = np.linalg.solve(np.eye(n) - stacks["transition"][:, 0], stacks["state_offset"][:, 0, :, None])[..., 0]
+    if n == 1:
+        return mean, covs / ((1 - radii) * (1 + radii))[:, None, None]
     return mean, stationary_cov(transitions, covs)

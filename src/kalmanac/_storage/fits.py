@@ -4,11 +4,13 @@ from collections.abc import Hashable
 
 import numpy as np
 
+from .._arrays import Array
 from .._data.data import Data
 from .._data.grid import Grid
 from .._data.table import Table
 from .._learning.em.entries import PRIOR, value_of
 from .._learning.em.iteration import Errors
+from .._learning.likelihood.fitting import Fittable
 from .._learning.parts import Part
 from .._learning.result import Fit
 from .._model.model import Model
@@ -46,7 +48,7 @@ def _check_data(name: str, data: Data) -> None:
             own is not None and np.shape(own)[:1] != (size,) for own, size in sized
         ):
             raise ValueError(f"the table of its {name} does not match their shape")
-    indexes = data.index if isinstance(data.index, list) else [data.index] * len(data.lengths)
+    indexes = data.indexes()
     sizes = [*zip(indexes, data.lengths, strict=True), (data.names, count), (data.outputs, cells.shape[2])]
     if any(labels is not None and (isinstance(labels, str) or len(labels) != size) for labels, size in sizes) or any(
         index is not None and not hasattr(index, "get_indexer") for index in indexes
@@ -89,6 +91,7 @@ def check_fit(fit: Fit) -> None:
         *(errors.values() if fit._stderr is errors else ()),
         0.0 if fit.history is None else fit.history,
     ]
+    learned = sum(part.end - part.first for part in fit._parts if part.parameter in fit.params)
     checks = {
         "log-likelihood": leading in ((), (data.count or 1,)) and len(messages) == (leading or (1,))[0],
         "data": not np.isnan(fit.loglike).all() or bool(leading),
@@ -100,9 +103,15 @@ def check_fit(fit: Fit) -> None:
             for own in (errors, errors if fit._edges is None else fit._edges)
         ),
         "edges": all(np.asarray(own).dtype.kind in "bf" for own in (fit._edges or {}).values()),
-        "counts": isinstance(fit._free, int) and isinstance(fit._observations, int | None),
+        "counts": (isinstance(fit._free, int) or _has(fit._free, "i", leading))
+        and isinstance(fit._observations, int | None),
+        "family": fit.family is None or isinstance(fit.family, Fittable),
+        "orders": _are_choices(fit._choices, len(messages)),
+        "coefficients": _has(fit._coefficient_cov, "f", (len(messages), learned, learned)) if learned else True,
         "options": fit._options.keys() <= {"times", "observe", "unit"},
-        "components": all(_is_part_of(part, fit.model, data) for part in fit._parts),
+        "components": all(
+            _is_part_of(part, fit.model, data) and part.parameter in (None, *shapes) for part in fit._parts
+        ),
     }
     if isinstance(fit._stderr, Errors):
         own = (data.cells, *([fit._inputs.cells] if fit._inputs else []), *fit.model._layout.stacks.values())
@@ -118,16 +127,30 @@ def check_fit(fit: Fit) -> None:
                 Problem.check_sizes(model, data, fit._inputs)
 
 
+def _has(array: object, kind: str, shape: tuple[int, ...]) -> bool:
+    return isinstance(array, np.ndarray) and array.dtype.kind == kind and array.shape == shape
+
+
+def _are_choices(choices: dict[str, Array], count: int) -> bool:
+    table = choices.get("candidates", np.zeros((0, 10)))
+    is_sound = (
+        _has(table, "f", (len(table), 10))
+        and np.isfinite(table[:, :-1]).all()
+        and np.isin(table[:, 0], range(count)).all()
+    )
+    return not choices or bool(is_sound and _has(choices.get("orders"), "i", (count, 7)))
+
+
 def _is_part_of(part: Part, model: Model, data: Data) -> bool:
     if not (isinstance(part.name, str) and type(part.first) is type(part.end) is int):
         return False
-    width, regressors = part.end - part.first, part.regressors
+    width, regressors = (part.end - part.first) / model.n_outputs, part.regressors
     if regressors is not None and not (
         regressors.dtype == float
         and regressors.shape[:-2] in ((), (1,), (data.count,))
         and regressors.ndim > 1
         and regressors.shape[-1] == width
-        and len(part.columns or range(width)) == width
+        and (not part.columns or len(part.columns) == width)
     ):
         return False
-    return 0 <= part.first < part.end <= model.n_states and model.n_outputs == 1
+    return 0 <= part.first < part.end <= len(model.states or ())

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import components
 from .._arrays import Array, whole_number
 from .._core._native import state_size
 from .._data.columns import as_columns
@@ -127,6 +128,9 @@ def _old_modules() -> dict[str, Fields]:
         "_streaming.recursion": {"resume": resume_recursion},
         "_streaming.segment": {"Segment": _migrating("segment", _with_residues)},
         "_streaming.stream": {"resume": resume_stream},
+        "components._structural": {"Regression": "regression block"}
+        | {name: getattr(components, name) for name in ("cycle", "level", "noise", "regression", "seasonal", "trend")},
+        "components._arima": {"arima": components.arima},
     }
 
 

@@ -144,8 +144,7 @@ class Estimate(Moments):
 
     def _series_names(self) -> Sequence[Hashable]:
         data = self._origin.data
-        names = data.names if data.table is None else data.table.keys.tolist()
-        return range(len(self.mean)) if names is None else list(names)
+        return range(len(self.mean)) if data.names is None and data.table is None else data.labels()
 
     def to_frame(self) -> Any:
         """Put the estimate in a pandas DataFrame, or for a Panel in a table of its own library.

@@ -153,6 +153,7 @@ def predict(
     method: Merging | None = None,
     out: Estimate | None = None,
     dtype: DTypeLike | None = None,
+    ahead: int = 1,
 ) -> E:
     """Estimate each ``x[t]`` from the data before ``y[t]``. The first row is the prior.
 
@@ -164,6 +165,8 @@ def predict(
         As for `filter`.
     out, dtype
         As for `filter`.
+    ahead : int
+        Estimate ``x[t]`` from ``y[:t + 1 - ahead]`` instead. It takes about so many times as long.
 
     Returns
     -------
@@ -184,8 +187,12 @@ def _predict(
     threads: int | None,
     out: Any,
     dtype: Any,
+    ahead: int,
 ) -> Estimate:
-    return estimate(Problem(model, y, u), "predict", of, cov, precision, threads, into=Destination.read(out, dtype))
+    problem = Problem(model, y, u)
+    if whole_number("ahead", ahead, 1) > 1:
+        return estimate(problem, "predict", of, cov, precision, threads, horizon=min(ahead, problem.steps + 1))
+    return estimate(problem, "predict", of, cov, precision, threads, into=Destination.read(out, dtype))
 
 
 def forecast(

@@ -41,6 +41,8 @@ AnyKind: TypeAlias = Model | Kind[E, P]
 Packs: TypeAlias = bool | Callable[[dict[str, Any]], bool]
 # Every kind's estimates can be moved there afterwards.
 DESTINATION = ("out", "dtype")
+# Passing these on to a Model is wrong for most kinds, so an answer must name them.
+BY_NAME_ONLY = ("ahead",)
 
 
 @dataclass
@@ -55,7 +57,7 @@ class Answer:
         """The verb's arguments that it names. Its ``**rest`` stands for the others that a Model's answer takes."""
         own = inspect.signature(self.function).parameters
         has_rest = any(one.kind is one.VAR_KEYWORD for one in own.values())
-        rest = set(ANSWERS[Model][self.verb].takes) - {*self.lacks, *DESTINATION} if has_rest else set()
+        rest = set(ANSWERS[Model][self.verb].takes) - {*self.lacks, *DESTINATION, *BY_NAME_ONLY} if has_rest else set()
         return tuple(name for name in inspect.signature(self.verb).parameters if name in own or name in rest)
 
     @cached_property

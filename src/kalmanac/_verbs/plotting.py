@@ -20,7 +20,7 @@ def position_of(what: str, key: Any, labels: Sequence[Hashable]) -> int:
     raise ValueError(f"there is no {what} {key!r}: there are {len(labels)}, starting with {list(labels[:MOST_PANELS])}")
 
 
-def _times(index: Any) -> Any:
+def plottable(index: Any) -> Any:
     """What matplotlib can place: numbers or dates. None for other labels."""
     if isinstance(index, np.ndarray):
         return index
@@ -35,10 +35,10 @@ def _label_steps(ax: Any, labels: Any) -> None:
     from matplotlib.ticker import MaxNLocator
 
     ax.xaxis.set_major_locator(MaxNLocator(8, integer=True))
-    ax.xaxis.set_major_formatter(lambda x, _: _as_text(labels[int(x)]) if x in range(len(labels)) else "")
+    ax.xaxis.set_major_formatter(lambda x, _: as_text(labels[int(x)]) if x in range(len(labels)) else "")
 
 
-def _as_text(label: Hashable) -> str:
+def as_text(label: Hashable) -> str:
     return str(label).replace("$", r"\$")  # or matplotlib would read it as mathematics
 
 
@@ -90,7 +90,7 @@ def plot_estimate(estimate: Any, names: Any, series: Hashable, probability: floa
     std = estimate.std
     band = None if std is None else estimate.interval(probability)
     data_index, cells = _data_of(origin, which)
-    times, data_times, step_labels = _times(index), _times(data_index), None
+    times, data_times, step_labels = plottable(index), plottable(data_index), None
     if times is None or data_times is None or (times.dtype.kind in "iu" and data_times.dtype.kind not in "iu"):
         # The labels are not times, or could not be continued.
         step_labels, data_times = data_index if data_times is None else None, np.arange(len(cells))
@@ -107,7 +107,7 @@ def plot_estimate(estimate: Any, names: Any, series: Hashable, probability: floa
             measured = [part(cells[:, j]) for j in _measured_by(origin, i)]
             for values in measured:
                 panel.plot(data_times, values, ".", color="0.35", markersize=3, label="data" + suffix)
-            label = _as_text(labels[i]) if len(panels) < len(chosen) else "mean"
+            label = as_text(labels[i]) if len(panels) < len(chosen) else "mean"
             (line,) = panel.plot(times, part(estimate.mean[rows][:, i]), linewidth=1.3, label=label + suffix)
             if band is not None and std is not None:
                 lower, upper = (part(edge[rows][:, i]) for edge in band)
@@ -116,7 +116,7 @@ def plot_estimate(estimate: Any, names: Any, series: Hashable, probability: floa
                 if len(parts) == 1 and len(panels) == len(chosen):
                     _limit_view(panel, std[rows][:, i], [lower, upper, *measured])
         if len(panels) == len(chosen):
-            panel.set_ylabel(_as_text(labels[i]))
+            panel.set_ylabel(as_text(labels[i]))
         if step_labels is not None:
             _label_steps(panel, step_labels)
     panels[0].legend(fontsize="small")

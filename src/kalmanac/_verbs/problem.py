@@ -209,7 +209,7 @@ class Problem:
         check_choice("precision", precision, PRECISIONS)
         if threads is not None:
             threads = whole_number("threads", threads, 1)
-        self.check_defined(verb, target, options.get("first", 0), of_gaps="white" not in out)
+        self.check_defined(verb, target, options.get("first", 0), of_gaps=not ("white" in out or "origins" in options))
         layout, count = self.model._layout, self.series if series is None else series
         asked = verb, out, precision, threads, target, count, options
         is_of_outputs = verb == "loglike" or (target in ("signal", "observation") and verb in PLAIN_VERBS)

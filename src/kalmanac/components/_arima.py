@@ -8,25 +8,32 @@ observation's, and it enters the next state by ar + ma.
 
 import itertools
 from collections.abc import Iterator
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, as_reals, check_choice, whole_number
+from .._arrays import Array
 from .._core._native import arma_stationary_covs
-from .._learning.likelihood.parameters import Between, Parameter, Real, Stable
+from .._learning.likelihood.parameters import Between, Parameter, Pattern, Plain, Real, Stable
 from .._model.covariance import semidefinite
 from .._stored import stored
 from ._block import ONE, Block, Entry, Slot, Values, checked_size, fixed_number, variance_slot
-from ._sum import Components
+from ._matrices import regress_on_lags
 
 AUTOREGRESSIVE, MOVING_AVERAGE = Stable(1, Between(-1, 1)), Stable(-1, Between(-1, 1, reachable=True))
+CONSTANT = Parameter(Real())
 RANDOM_STARTS = 14
 # A stationary variance this many times the noise's is mostly rounding, so a search does not go there.
 MOST_INFLATION = 1e13
 # Rounding that grows less than this leaves a covariance semidefinite, as far as any check can tell.
 HARMLESS_GROWTH = 1e5
 MOST_DIFFERENCES = 50
+
+
+@lru_cache(64)
+def _labels(lags: int, size: int) -> tuple[str, ...]:
+    return (*(f"arima_lag{k + 1}" for k in range(lags)), "arima", *(f"arima_{k}" for k in range(1, size)))
 
 
 def _multiplied(short: Array | None, seasonal: Array | None, period: int, sign: int, size: int, like: Array) -> Array:
@@ -56,13 +63,35 @@ def _stationary_cov(ar: Array, shock: Array) -> Array:
 
 
 def _regress(values: Array, columns: list[tuple[Array, int]]) -> tuple[Array, Array]:
-    """On some series, each at a lag: the weights and the errors."""
-    design = np.zeros((len(columns), len(values)))
-    for row, (source, lag) in zip(design, columns, strict=True):
-        row[lag:] = source[: max(0, len(values) - lag)]
-    gram = design @ design.T
-    weights = np.linalg.solve(gram + (1e-9 * gram.trace() + 1e-300) * np.eye(len(gram)), design @ values)
-    return weights, values - weights @ design
+    weights, errors = regress_on_lags(values[:, None], [(source[:, None], lag) for source, lag in columns])
+    return weights.ravel(), errors[:, 0]
+
+
+def differences_of(d: int, seasonal_d: int, period: int) -> Array:
+    """The polynomial (1 - B)^d (1 - B^period)^D."""
+    terms, degree = np.zeros(1 + d + period * seasonal_d), 0
+    terms[0] = 1
+    for lag in [1] * d + [period] * seasonal_d:
+        terms[lag : lag + degree + 1] -= terms[: degree + 1].copy()
+        degree += lag
+    return terms
+
+
+def _polynomial_slot(name: str, order: int, fixed: Any) -> Slot:
+    """Its fixed terms have NaN for those that are free."""
+    transform = AUTOREGRESSIVE if name.endswith("ar") else MOVING_AVERAGE
+    if fixed is None:
+        return Slot(Parameter(transform, (order,)))
+    if np.shape(fixed) != (order,) or np.isinf(fixed).any():
+        raise ValueError(f"{name} must have {order} finite terms, as its order says, or None for some, not {fixed}")
+    if not (is_free := np.isnan(fixed)).any():
+        transform.check(name, fixed)
+        return Slot(Parameter(transform, (order,)), fixed)
+    return Slot(
+        Parameter(
+            *((transform, (order,)) if is_free.all() else (Plain(), (order,), None, 1.0, Pattern.where(is_free, fixed)))
+        )
+    )
 
 
 @stored("arima block")
@@ -73,28 +102,73 @@ class Arima(Block):
         self.is_innovation = form == "innovation"
         self.name, self.orders, self.differences, self.period = "arima", orders, differences, period
         self.slots = {
-            name: Slot(Parameter(transform, (order,)), _fixed_polynomial(name, fixed[name], order, transform))
+            name: _polynomial_slot(name, order, fixed.get(name))
             for name, order in orders.items()
-            if (transform := AUTOREGRESSIVE if name.endswith("ar") else MOVING_AVERAGE)
-            and (order or fixed[name] is not None)
+            if order or fixed.get(name) is not None
         }
-        if fixed["mean"] is not False:
-            value = None if fixed["mean"] is True else fixed_number("mean", fixed["mean"], -np.inf, np.inf)
-            self.slots["mean"] = Slot(Parameter(Real()), value)
-        self.slots["arima_var"] = variance_slot("var", fixed["var"], 0.01, 1)
-        lags = self.lags = len(differences) - 1
+        for name in ("mean", "drift"):
+            if (given := fixed.get(name, False)) is not False:
+                self.slots[name] = Slot(CONSTANT, None if given is True else fixed_number(name, given, -np.inf, np.inf))
+        self.slots["arima_var"] = variance_slot("var", fixed.get("var"), 0.01, 1)
+        lags = self.lags = differences.shape[-1] - 1
         ar_lags, ma_lags = (orders[kind] + period * orders[f"seasonal_{kind}"] for kind in ("ar", "ma"))
-        size = self.size = max(1, ar_lags, ma_lags + (not self.is_innovation))
-        self.labels = (*(f"arima_lag{k + 1}" for k in range(lags)), "arima", *(f"arima_{k}" for k in range(1, size)))
-        self.observation, self.flat = (
-            np.r_[-differences[1:], 1, np.zeros(size - 1)],
-            1.0 * (np.arange(lags + size) < lags),
+        size = self.size = checked_size(
+            "arima", max(1, ar_lags, ma_lags + (not self.is_innovation)), "take lower orders"
         )
-        self.transition = np.zeros((lags + size, lags + size))
-        self.transition[:lags, :lags], self.transition[lags:, lags:] = np.eye(lags, k=-1), np.eye(size, k=1)
-        self.transition[: min(lags, 1)] = self.observation
+        self.labels, self.flat = _labels(lags, size), 1.0 * (np.arange(lags + size) < lags)
         p, q = orders["ar"] + orders["seasonal_ar"], orders["ma"] + orders["seasonal_ma"]
         self.ruggedness, self.needs_climbing = (2 + 3 * min(p + q, 4) if p and q else 1 + min(q, 3)), True
+
+    @cached_property
+    def observation(self) -> Array:  # type: ignore[override]
+        return np.concatenate([-self.differences[1:], np.eye(1, self.size)[0]])
+
+    @cached_property
+    def transition(self) -> Array:  # type: ignore[override]
+        lags, whole = self.lags, np.zeros((self.lags + self.size,) * 2)
+        whole[:lags, :lags], whole[lags:, lags:] = np.eye(lags, k=-1), np.eye(self.size, k=1)
+        whole[: min(lags, 1)] = self.observation
+        return whole
+
+    @property
+    def span(self) -> Any:
+        """The differences of a line that rises by 1 a step."""
+        return -self.differences @ np.arange(self.lags + 1)
+
+    def all_orders(self) -> Array:
+        """(p, d, q, P, D, Q, period). The differences have d + D roots at 1, and the degree d + D period."""
+        roots, terms = 0, [int(term) for term in self.differences.tolist()]
+        while len(terms) > 1 and not sum(terms):
+            roots, terms = roots + 1, [*itertools.accumulate(terms)][:-1]
+        seasonal_d, (p, q, big_p, big_q) = (self.lags - roots) // (self.period - 1), self.orders.values()
+        return np.array(
+            [p, roots - seasonal_d, q, big_p, seasonal_d, big_q, self.period * bool(big_p + seasonal_d + big_q)]
+        )
+
+    def terms(self, name: str) -> Array | None:
+        """The fixed ones of a polynomial, with NaN for the others."""
+        if name in self.slots and (pattern := self.slots[name].parameter._pattern) is not None:
+            return pattern.fixed
+        return self.fixed(name)
+
+    def all_terms(self) -> Array:
+        """The same of all four, end to end."""
+        own = [(self.terms(name), order) for name, order in self.orders.items() if order]
+        return np.array([term for terms, order in own for term in ([np.nan] * order if terms is None else terms)], float)
+
+    def arguments(self) -> dict[str, Any]:
+        fixed = {name: self.terms(name) for name in self.orders} | {"var": self.fixed("arima_var")}
+        fixed |= {
+            name: True if (own := self.fixed(name)) is None else own for name in self.slots.keys() & {"mean", "drift"}
+        }  # type: ignore[misc]
+        form = "innovation" if self.is_innovation else "observer"
+        return {
+            "orders": self.orders,
+            "differences": self.differences,
+            "period": self.period,
+            "fixed": fixed,
+            "form": form,
+        }
 
     def entries(self, values: Values) -> Iterator[Entry]:
         var, own = values["arima_var"], slice(self.lags, self.lags + self.size)
@@ -113,6 +187,12 @@ class Arima(Block):
         yield "prior_cov", (own, own), var[..., None] * _stationary_cov(ar, shock)
         if "mean" in values:
             yield "obs_offset", (ONE,), values["mean"]
+        if "drift" in values:
+            yield from self.drift_entries(values["drift"])
+
+    def drift_entries(self, drift: Array) -> Iterator[Entry]:
+        yield "obs_offset", (ONE,), self.span * drift
+        yield "state_offset", (ONE,), self.span * drift
 
     def _differenced(self, series: Array) -> tuple[Array, Array]:
         """The differences about their mean, with zeros for gaps, and the errors of a long autoregression on them."""
@@ -124,23 +204,15 @@ class Arima(Block):
     def orders_within(self, alone: bool) -> list[tuple[int, ...]]:
         if alone and not self.orders["ma"] + self.orders["seasonal_ma"]:  # an autoregression has one summit
             return [tuple(self.orders.values())]
-        choices = [
-            range(order, -1, -1) if self._fixed(name) is None else [order] for name, order in self.orders.items()
-        ]
+        choices = [range(order, -1, -1) if self.terms(name) is None else [order] for name, order in self.orders.items()]
         return [orders for orders in itertools.islice(itertools.product(*choices), 10_000) if any(orders) or not alone]
 
     def of_orders(self, orders: tuple[int, ...]) -> Block:
-        mean = "mean" in self.slots and (True if self._fixed("mean") is None else self._fixed("mean"))
-        fixed = {name: self._fixed(name) for name in self.orders} | {"mean": mean, "var": self._fixed("arima_var")}
-        form = "innovation" if self.is_innovation else "observer"
-        return Arima(dict(zip(self.orders, orders, strict=True)), self.differences, self.period, fixed, form)
-
-    def _fixed(self, name: str) -> Any:
-        return self.slots[name].fixed if name in self.slots else None
+        return Arima(**self.arguments() | {"orders": dict(zip(self.orders, orders, strict=True))})
 
     def is_plainly_needed(self, series: Array, values: Values, errors: Values) -> bool:
         """It predicts the series as well as a long autoregression does, and its last terms are far from zero."""
-        if "arima_var" not in values:
+        if "arima_var" not in values or any(self.terms(name) is not None for name in self.orders):
             return False
         ma = _multiplied(values.get("ma"), values.get("seasonal_ma"), self.period, 1, self.size, values["arima_var"])
         if np.abs(np.roots([1, *ma])).max(initial=0) ** (2 * (self.size + 12)) * len(series) > 10:
@@ -165,77 +237,14 @@ class Arima(Block):
 
     def guesses(self, series: Array) -> dict[str, list[Any]]:
         fitted, rng = [self._regression_starts(own) for own in series], np.random.default_rng(0)
-        starts: dict[str, list[Any]] = {"arima_var": [1.0], "mean": [0.0]}
+        starts: dict[str, list[Any]] = {"arima_var": [1.0], "mean": [0.0], "drift": [0.0]}
         for name, order in self.orders.items():
             if order:
-                drawn = self.slots[name].parameter._transform.value(
-                    rng.uniform(-1.3, 1.3, (RANDOM_STARTS, 1, order)), 1
-                )
-                starts[name] = [*(np.array([own[i][name] for own in fitted]) for i in (0, 1)), *drawn]
+                own = self.slots[name].parameter
+                drawn = own._transform.value(rng.uniform(-1.3, 1.3, (RANDOM_STARTS, 1, own._size)), 1)
+                starts[name] = [own._learned(np.array([each[i][name] for each in fitted])) for i in (0, 1)]
+                if own._pattern is None:
+                    starts[name] += [*drawn]
+                else:  # nothing keeps these stationary
+                    starts[name] = [0.0, *starts[name], *(0.7 * drawn / own._size)]
         return starts
-
-
-def _fixed_polynomial(name: str, value: Any, order: int, transform: Stable) -> Array | None:
-    if value is None:
-        return None
-    terms = np.atleast_1d(as_reals(name, value))
-    if terms.shape != (order,) or not np.isfinite(terms).all():
-        raise ValueError(f"{name} must have {order} finite terms, as its order says, not {value!r}")
-    transform.check(name, terms)
-    return terms
-
-
-def arima(
-    order: tuple[int, int, int],
-    seasonal: tuple[int, int, int, int] | None = None,
-    mean: bool | float = False,
-    *,
-    ar: Any = None,
-    ma: Any = None,
-    seasonal_ar: Any = None,
-    seasonal_ma: Any = None,
-    var: float | None = None,
-    form: str = "observer",
-    name: str | None = None,
-) -> Components:
-    """An ARIMA process, with signs as in R. What is learned is stationary and invertible.
-
-    Parameters
-    ----------
-    order : (p, d, q)
-        The numbers of autoregressive terms, differences and moving-average terms.
-    seasonal : (P, D, Q, period), optional
-        The same at multiples of the period.
-    mean : bool or float
-        True learns ``mean``, and a number fixes it. A differenced series has none; for a drift, regress on time.
-    ar, ma, seasonal_ar, seasonal_ma : array_like, optional
-        Fix the parameters of those names.
-    var : float, optional
-        ``arima_var``, the variance of the noise.
-    form : {"observer", "innovation"}
-        Both are the same process. The first state of the ARMA part is the (differenced) series itself, or else its
-        one-step prediction, with the noise on the observation: the form of Liptser and Shiryaev, and of Turin.
-    name : str, optional
-
-    Returns
-    -------
-    Components
-    """
-    check_choice("form", form, ("observer", "innovation"))
-    if np.shape(order) != (3,) or (seasonal is not None and np.shape(seasonal) != (4,)):
-        raise ValueError(f"order must be (p, d, q) and seasonal (P, D, Q, period), not {order!r} and {seasonal!r}")
-    p, d, q, big_p, big_d, big_q = (whole_number("an order", n) for n in (*order, *(seasonal or (0, 0, 0))[:3]))
-    period = 2 if seasonal is None or not big_p + big_d + big_q else whole_number("the seasonal period", seasonal[3], 2)
-    mean = bool(mean) if isinstance(mean, bool | np.bool_) else mean
-    if mean is not False and d + big_d:
-        raise ValueError("a differenced series has no mean; for a drift add regression(np.arange(len(y)))")
-    size = d + period * big_d + max(p + period * big_p, q + period * big_q)
-    checked_size(f"arima({order}, {seasonal})", size, "for a long season add seasonal(period, harmonics=...)")
-    if d + big_d > MOST_DIFFERENCES:
-        raise ValueError(f"{d + big_d} differences would leave nothing but rounding; the limit is {MOST_DIFFERENCES}")
-    differences = np.ones(1)
-    for lag in [1] * d + [period] * big_d:
-        differences = np.convolve(differences, np.r_[1, np.zeros(lag - 1), -1])
-    orders = {"ar": p, "ma": q, "seasonal_ar": big_p, "seasonal_ma": big_q}
-    fixed = {"ar": ar, "ma": ma, "seasonal_ar": seasonal_ar, "seasonal_ma": seasonal_ma, "mean": mean, "var": var}
-    return Components._of(Arima(orders, differences, period, fixed, form), name)

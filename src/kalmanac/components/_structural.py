@@ -1,18 +1,15 @@
 """The components of structural time-series models."""
 
-from collections.abc import Iterator
-from copy import copy
+from collections.abc import Hashable, Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, as_numbers, as_reals, frozen_copy, whole_number
-from .._data.panel import Panel
+from .._arrays import Array, whole_number
 from .._learning.likelihood.parameters import Between, Parameter, Positive
 from .._stored import stored
-from .._tables import is_pandas
 from ._block import ONE, Block, Entry, Slot, Values, checked_size, fixed_number, variance_slot
-from ._sum import Components
 
 DAMPING = Parameter(Between(0.0, 1.0))
 SECOND, BOTH = slice(1, 2), slice(0, 2)
@@ -30,7 +27,26 @@ class Noise(Block):
         self.transition, self.observation, self.flat = np.zeros((0, 0)), np.zeros(0), np.zeros(0)
 
     def entries(self, values: Values) -> Iterator[Entry]:
-        yield "obs_cov", (ONE, ONE), values["noise_var"][..., None]
+        yield "obs_cov", (slice(0, self.outputs),) * 2, values["noise_var"][..., None] * np.eye(self.outputs)
+
+    def arguments(self) -> dict[str, Any]:
+        return {"var": self.fixed("noise_var")}
+
+    def widened(self, outputs: Sequence[Hashable]) -> Block:
+        fixed = self.fixed("noise_var")
+        return Noise.of_outputs(len(outputs), None if fixed is None else np.full(len(outputs), fixed))
+
+    @staticmethod
+    def of_outputs(count: int, fixed: Array | None) -> Block:
+        own = Noise(None)
+        own.outputs, own.slots = (
+            count,
+            {"noise_var": Slot(Parameter(Positive(), (count,)), fixed, is_for_each_output=True)},
+        )
+        return own
+
+    def joint_starts(self, series: Array, scales: Array) -> dict[str, tuple[list[Any], Any]]:
+        return {"noise_var": ([0.1 * scales**2], 1e-3 * scales**2)}
 
     def guesses(self, series: Array) -> dict[str, list[Any]]:
         return {"noise_var": [1.0]}
@@ -47,6 +63,9 @@ class Level(Block):
 
     def guesses(self, series: Array) -> dict[str, list[Any]]:
         return {"level_var": [0.2, 0.01, 5.0, 3 / series.shape[1] ** 2]}
+
+    def arguments(self) -> dict[str, Any]:
+        return {"var": self.fixed("level_var")}
 
 
 @stored("trend block")
@@ -77,11 +96,21 @@ class Trend(Block):
         slopes = [1e-3, 0.1, 100 / series.shape[1] ** 4]
         return {"level_var": [0.1, 3.0, 1e-3], "slope_var": slopes, "slope_damping": [0.9, 0.5, 0.99]}
 
+    def arguments(self) -> dict[str, Any]:
+        damped = self.fixed("slope_damping") or "slope_damping" in self.slots
+        return {"level_var": self.fixed("level_var"), "slope_var": self.fixed("slope_var"), "damped": damped}
+
 
 @stored("seasonal block")
 class Seasonal(Block):
     def __init__(self, period: float, harmonics: int | None, var: float | None) -> None:
-        self.name, self.slots = "seasonal", {"seasonal_var": variance_slot("var", var, 1)}
+        if not (isinstance(period, int | float | np.integer | np.floating) and 2 <= period < np.inf):
+            raise ValueError(f"period must be a number of steps, at least 2, not {period!r}")
+        if harmonics is None and period != int(period):
+            raise ValueError(f"a period of {period} is not whole, so it needs harmonics=, such as harmonics=3")
+        if harmonics is not None and 2 * whole_number("harmonics", harmonics, 1) > period:
+            raise ValueError(f"a period of {period} has at most {int(period // 2)} harmonics, not {harmonics}")
+        self.name, self.slots, self.period = "seasonal", {"seasonal_var": variance_slot("var", var, 1)}, float(period)
         if harmonics is None:  # the last period - 1 effects, whose sum with the next is noise
             size = checked_size(f"a period of {period}", int(period) - 1, "give harmonics=, such as harmonics=10")
             self.transition, self.observation, self.noisy = np.eye(size, k=-1), np.eye(1, size)[0], 1
@@ -105,6 +134,17 @@ class Seasonal(Block):
 
     def guesses(self, series: Array) -> dict[str, list[Any]]:
         return {"seasonal_var": [share / self.noisy**2 for share in (0.03, 1.0)]}
+
+    @cached_property
+    def period(self) -> float:
+        """A pickle of format version 1 has only its matrices."""
+        if self.labels[0] == "seasonal" or len(self.labels) == 1:
+            return len(self.labels) + 1
+        return float(f"{2 * np.pi / np.arctan2(*self.transition[0, 1::-1]):.14g}")
+
+    def arguments(self) -> dict[str, Any]:
+        harmonics = None if self.labels[0] == "seasonal" else (len(self.labels) + 1) // 2
+        return {"period": self.period, "harmonics": harmonics, "var": self.fixed("seasonal_var")}
 
 
 @stored("cycle block")
@@ -151,6 +191,10 @@ class Cycle(Block):
             "cycle_var": [0.3],
         }
 
+    def arguments(self) -> dict[str, Any]:
+        period = self.fixed("cycle_period") or [float(end) for end in self.bounds]
+        return {"period": period, "damping": self.fixed("cycle_damping"), "var": self.fixed("cycle_var")}
+
 
 @stored("period transform")
 class Period(Between):
@@ -159,191 +203,8 @@ class Period(Between):
     def value(self, free: Array, unit: Any) -> Array:
         return 1 / super().value(free, unit)
 
-    def free(self, value: Array, unit: Any) -> Array:
-        return super().free(1 / value, unit)
+    def free(self, value: Array, unit: Any, closely: bool = False) -> Array:
+        return super().free(1 / value, unit, closely)
 
-
-@stored("regression block")
-class Regression(Block):
-    is_named = False  # its regressors are columns of a Panel that it has not seen yet
-
-    def __init__(self, regressors: Any, drifting: bool, var: Any) -> None:
-        names = (regressors,) if isinstance(regressors, str) else regressors
-        self.is_named = isinstance(names, list | tuple) and bool(names) and all(isinstance(name, str) for name in names)
-        array = np.empty((0, len(names))) if self.is_named else as_numbers("the regressors", regressors)
-        if array.ndim not in (1, 2, 3) or array.dtype.kind == "c" or not (array.size or self.is_named):
-            raise ValueError(f"the regressors must be real, with shape (T,), (T, k) or (N, T, k), not {array.shape}")
-        self.observation = frozen_copy(array[:, None] if array.ndim == 1 else array)
-        size = checked_size(
-            "the regression", self.observation.shape[-1], "its rows are steps, and its columns regressors"
-        )
-        self.index = regressors.index if is_pandas(regressors) else None
-        self.columns = tuple(map(str, regressors.columns)) if hasattr(regressors, "columns") else None
-        self.columns = tuple(names) if self.is_named else self.columns
-        named = size == 1 and getattr(regressors, "name", None) is not None
-        self.labels = self.columns or (
-            (str(regressors.name),) if named else tuple(f"regression{i}" for i in range(size))
-        )
-        self.name, self.transition, self.flat, self.slots = "regression", np.eye(size), np.ones(size), {}
-        if drifting or var is not None:
-            fixed = None if var is None else np.broadcast_to(as_reals("var", var), size)
-            if fixed is not None and not (np.isfinite(fixed) & (fixed >= 0)).all():
-                raise ValueError(f"var must be finite and not negative, not {var!r}")
-            self.slots = {"regression_var": Slot(Parameter(Positive(), (size,)), fixed)}
-
-    def entries(self, values: Values) -> Iterator[Entry]:
-        if self.slots:
-            size = len(self.labels)
-            yield "process_cov", (slice(0, size),) * 2, values["regression_var"][..., None] * np.eye(size)
-
-    def given(self, y: Any) -> Block:
-        if not self.is_named:
-            return self
-        if not isinstance(y, Panel):
-            raise ValueError(
-                f"the regression names the columns {list(self.labels)}, so the data must be a Panel that has them"
-            )
-        own = copy(self)
-        own.is_named, own.observation = False, frozen_copy(y._columns(self.labels, "the regression"))
-        return own
-
-    def guesses(self, series: Array) -> dict[str, list[Any]]:
-        return {"regression_var": [0.01, 1.0]}
-
-
-def noise(var: float | None = None, *, name: str | None = None) -> Components:
-    """White noise on the observations.
-
-    Parameters
-    ----------
-    var : float, optional
-        ``noise_var``.
-    name : str, optional
-
-    Returns
-    -------
-    Components
-    """
-    return Components._of(Noise(var), name)
-
-
-def level(var: float | None = None, *, name: str | None = None) -> Components:
-    """A random walk. With ``var=0`` it is an unknown constant.
-
-    Parameters
-    ----------
-    var : float, optional
-        ``level_var``, the variance of a step.
-    name : str, optional
-
-    Returns
-    -------
-    Components
-    """
-    return Components._of(Level(var), name)
-
-
-def trend(
-    level_var: float | None = None,
-    slope_var: float | None = None,
-    *,
-    damped: bool | float = False,
-    smooth: bool = False,
-    name: str | None = None,
-) -> Components:
-    """A level that moves by a slope, each with noise of its own.
-
-    Parameters
-    ----------
-    level_var, slope_var : float, optional
-    damped : bool or float
-        Let the slope decay by the factor ``slope_damping`` at each step: True learns it, and a number fixes it.
-        The slope then starts from its stationary distribution.
-    smooth : bool
-        Fix `level_var` at 0.
-    name : str, optional
-
-    Returns
-    -------
-    Components
-    """
-    if smooth and level_var:
-        raise ValueError(f"a smooth trend has no level_var, but it was given {level_var!r}")
-    damping = bool(damped) if isinstance(damped, bool | np.bool_) else damped
-    return Components._of(Trend(0.0 if smooth else level_var, slope_var, damping), name)
-
-
-def seasonal(
-    period: float, harmonics: int | None = None, var: float | None = None, *, name: str | None = None
-) -> Components:
-    """A pattern that repeats, and may change slowly.
-
-    Parameters
-    ----------
-    period : float
-        In steps; at least 2.
-    harmonics : int, optional
-        Use so many pairs of sines and cosines, up to half the period. Without it each season has an effect of its own
-        (the dummy form), and the period must be whole.
-    var : float, optional
-        ``seasonal_var``.
-    name : str, optional
-
-    Returns
-    -------
-    Components
-    """
-    if not (isinstance(period, int | float | np.integer | np.floating) and 2 <= period < np.inf):
-        raise ValueError(f"period must be a number of steps, at least 2, not {period!r}")
-    if harmonics is None and period != int(period):
-        raise ValueError(f"a period of {period} is not whole, so it needs harmonics=, such as harmonics=3")
-    if harmonics is not None and 2 * whole_number("harmonics", harmonics, 1) > period:
-        raise ValueError(f"a period of {period} has at most {int(period // 2)} harmonics, not {harmonics}")
-    return Components._of(Seasonal(period, harmonics, var), name)
-
-
-def cycle(
-    period: float | tuple[float, float] | None = None,
-    damping: float | None = None,
-    var: float | None = None,
-    *,
-    name: str | None = None,
-) -> Components:
-    """A damped oscillation that noise keeps going. It starts from its stationary distribution.
-
-    Parameters
-    ----------
-    period : float or (low, high), optional
-        ``cycle_period``, in steps, or the range in which to learn it. The default is from 2 to 10,000.
-    damping : float, optional
-        ``cycle_damping``, between 0 and 1.
-    var : float, optional
-        ``cycle_var``, the variance of the noise.
-    name : str, optional
-
-    Returns
-    -------
-    Components
-    """
-    return Components._of(Cycle(period, damping, var), name)
-
-
-def regression(regressors: Any, drifting: bool = False, var: Any = None, *, name: str | None = None) -> Components:
-    """A linear effect of known series. Its coefficients are flat states, which `smooth` estimates.
-
-    Parameters
-    ----------
-    regressors : array_like, shape (T,), (T, k) or (N, T, k), or names
-        Names are columns of the `Panel` that is fitted. A DataFrame's columns label the states. Rows beyond
-        the data's serve `Fit.forecast`. NaN is allowed where the observation is missing.
-    drifting : bool
-        Let each coefficient be a random walk, and learn their variances, ``regression_var`` (k,).
-    var : float or array_like of shape (k,), optional
-        Fix those variances instead.
-    name : str, optional
-
-    Returns
-    -------
-    Components
-    """
-    return Components._of(Regression(regressors, drifting, var), name)
+    def admits(self, value: Array) -> Array:
+        return super().admits(1 / np.where(value > 0, value, np.nan))

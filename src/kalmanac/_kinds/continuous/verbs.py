@@ -110,8 +110,13 @@ def _through_model(
     at: Any = None,
     out: Any = None,
     dtype: Any = None,
+    ahead: int = 1,
     **options: Any,
 ) -> Any:
+    if ahead != 1:
+        if at is not None:
+            raise ValueError("ahead counts rows, so it cannot be combined with estimates at other times")
+        options["ahead"] = ahead
     if at is None and (out is not None or dtype is not None):
         options |= {"out": out, "dtype": dtype}
     data = read_data(y, model.n_outputs)

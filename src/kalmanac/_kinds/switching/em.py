@@ -11,7 +11,7 @@ from ..._data.data import Data, read_data
 from ..._learning.em.entries import FreeEntries, read_free_entries, value_of, warn_of_frozen, with_values
 from ..._learning.em.iteration import EVERY_MATRIX, check_limits, em, report_outcome
 from ..._learning.em.reestimate import Step, pooled, regress_on_moments
-from ..._learning.optimise import standard_errors
+from ..._learning.optimise import covariances, standard_errors
 from ..._learning.progress import reporter
 from ..._learning.result import Fit
 from ..._verbs.by_length import groups_of
@@ -116,7 +116,9 @@ def _errors(learner: Learner, model: SwitchingModel) -> dict[str, Array]:
             for name, one in directions
         ]
     )
-    flat = standard_errors((scores @ scores.T)[None], moves[None], at_edge[None], moves[at_edge].any(0)[None])[0]
+    flat = standard_errors(
+        covariances((scores @ scores.T)[None], moves[None], at_edge[None], moves[at_edge].any(0)[None])[0]
+    )
     parts = np.split(flat, np.cumsum([value.size for value in values.values()]))
     return {name: part.reshape(value.shape) for (name, value), part in zip(values.items(), parts, strict=False)}
 

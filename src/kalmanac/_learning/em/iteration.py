@@ -16,7 +16,7 @@ from ..._verbs.kinds import AnyKind, serve, serves
 from ..._verbs.options import Precision
 from ..._verbs.problem import Problem, owned_inputs
 from ..._warnings import AccuracyWarning, ConvergenceWarning, muted, warn
-from ..optimise import standard_errors
+from ..optimise import covariances, standard_errors
 from ..progress import reporter
 from ..result import Fit
 from ..score import run_sums, stack_gradients
@@ -151,9 +151,8 @@ class Errors:
             [(slopes(name, -1e-5 * one) - slopes(name, 1e-5 * one)) / 2e-5 for name, one in directions]
         )
         at_edge = np.isnan(information).any(1)
-        errors = standard_errors(
-            np.nan_to_num(information + information.T)[None] / 2, np.eye(len(directions))[None], at_edge[None]
-        )[0]
+        information = np.nan_to_num(information + information.T) / 2
+        errors = standard_errors(covariances(information[None], np.eye(len(directions))[None], at_edge[None])[0])
         result = {name: np.zeros(mask.shape) for name, mask in self.learned.masks.items()}
         for (name, one), error in zip(directions, errors, strict=True):
             result[name] += np.where(one != 0, error * one, 0)

@@ -1,13 +1,14 @@
 """Families of models that a function of the user's builds."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from ..._arrays import Array
 from ..._data.data import Data, LongTable, guess_width, read_data
-from ..._model.model import Model
+from ..._model.model import Model, unchecked
 from ..._model.shapes import AXES, as_stack
 from ..._stored import stored
 from ..._verbs.by_length import group_of, groups_of, model_of
@@ -15,11 +16,16 @@ from ..._verbs.forward import loglike
 from ..._verbs.kinds import as_model, is_served, kind_of
 from ..._verbs.problem import Problem, owned_inputs
 from ..._warnings import muted
-from ..score import stack_gradients
-from .parameters import Parameter, Space
-from .search import Fittable, Search, sound_only, unfit_data
+from ..score import add_stationary_terms, stack_gradients
+from .climb import Climb
+from .fitting import Fittable
+from .parameters import TINY_STEP, Parameter, Space
+from .search import Search, sound_only
 
-DIFFERENCE = 1e-5
+# The steps of a difference from both sides, and from one.
+CENTRAL, FORWARD = 1e-5, 1e-7
+# Where, in its coordinate, a variance of zero has its slope taken.
+BESIDE_ZERO = 1e-2
 
 
 @stored("family")
@@ -101,7 +107,7 @@ def side_by_side(models: list[Model]) -> Model:
     return Model(**arguments, prior=prior, states=models[0].states)
 
 
-class FamilySearch(Search):
+class FamilySearch(Climb):
     starts_blindly = True
 
     def __init__(
@@ -127,14 +133,19 @@ class FamilySearch(Search):
         for name, place in self.space.places.items():
             self.units[:, place] = parameters[name]._unit
         flat = first._layout.stacks.get("prior_flat", np.zeros((1, 1, 1))).sum(-1).max() if self.is_linear else 0
-        self.failures = unfit_data(self.data, each, int(flat), self.space.size)
+        self.flat = int(flat)
 
-    def starts(self) -> tuple[Array, Array]:
-        problems = np.arange(self.count)
-        return self.space.free(np.tile(self.start, (self.count, 1)), self.units), problems
+    def starts(self, problems: Array) -> tuple[Array, Array]:
+        return self.space.free(np.tile(self.start, (len(problems), 1)), self.units[problems]), problems
 
-    def model(self, values: Array) -> Any:
-        return self.family._model(values)
+    def fitted_model(self, values: Array) -> Any:
+        """It gives the warnings that were kept back at the trial points, if it has them too."""
+        model = self.family._model(values)
+        for problem, own in enumerate(() if self.is_linear else model if self.each else [model]):
+            if problem not in self.failures:
+                y, u = self._data_of(problem)
+                loglike(own, y.unlabelled(), u=u)
+        return model
 
     def any_values(self) -> Array:
         return self.start
@@ -157,8 +168,8 @@ class FamilySearch(Search):
         has_own = self.each and len(times) and np.ndim(times[0]) == 1
         return self.options | {"times": times[problem % len(times)]} if has_own else self.options
 
-    def _model_at(self, point: Array, problem: int) -> Any:
-        model = self.family._one_model(self.space.values(point, self.units[problem]))
+    def _model_at(self, values: Array, problem: int) -> Any:
+        model = self.family._one_model(values)
         if self.each and (table := self.data.table) is not None:
             group = group_of(self.data, np.array([problem]))
             own = (
@@ -173,42 +184,68 @@ class FamilySearch(Search):
             model = as_model(model, self._data_of(problem)[0], **self._options_of(problem))[0]
         return model._part(slice(problem, problem + 1), slice(None)) if self.each and model._layout.series else model
 
-    def _by_score(self, point: Array, problem: int) -> tuple[float, Array]:
+    def _loglike_at(self, values: Array, problem: int) -> float:
         y, u = self._data_of(problem)
-        own = Problem(self._model_at(point, problem), y.unlabelled(), u)
-        loglikes, gradients = stack_gradients(own, "auto", self.threads)
-        slopes = np.zeros(len(point))
-        for i, step in enumerate(DIFFERENCE * np.eye(len(point))):
-            up, down = (self._model_at(point + sign * step, problem)._layout.stacks for sign in (1, -1))
-            for name in (up.keys() | down.keys()) & gradients.keys():
-                change = up.get(name, 0) - down.get(name, 0)
-                slopes[i] += np.sum(gradients[name].conj() * change).real / (2 * DIFFERENCE)
+        with muted(UserWarning):  # of a trial point
+            return float(np.sum(loglike(self._model_at(values, problem), y.unlabelled(), u=u, threads=self.threads)))
+
+    def _by_score(self, values: Array, ups: Array, downs: Array, problem: int) -> tuple[float, Array]:
+        y, u = self._data_of(problem)
+        model = self._model_at(values, problem)
+        loglikes, gradients = stack_gradients(Problem(model, y.unlabelled(), u), "auto", self.threads)
+        if isinstance(model.prior, str) and model.prior == "stationary":
+            add_stationary_terms(model._layout.stacks, gradients)
+        slopes = np.zeros(len(values))
+        with unchecked():  # they are so near a model that was checked
+            here = model._own_stacks()
+            for i, side in enumerate(ups):
+                up = self._model_at(side, problem)._own_stacks()
+                down = self._model_at(downs[i], problem)._own_stacks() if len(downs) else here
+                for name in (up.keys() | down.keys()) & gradients.keys():
+                    change, own = up.get(name, 0) - down.get(name, 0), gradients[name]
+                    slopes[i] += np.vdot(own, change if change.size == own.size else change + 0 * own).real
         return loglikes.sum(), slopes
 
-    def _by_differences(self, point: Array, problem: int) -> tuple[float, Array]:
-        y, u = self._data_of(problem)
+    def _by_differences(self, values: Array, ups: Array, downs: Array, problem: int) -> tuple[float, Array]:
+        high, low = (np.array([self._loglike_at(own, problem) for own in side]) for side in (ups, downs))
+        return self._loglike_at(values, problem), high - low
 
-        def at(own: Array) -> float:
-            with muted(UserWarning):  # of a trial point
-                return float(np.sum(loglike(self._model_at(own, problem), y.unlabelled(), u=u, threads=self.threads)))
-
-        steps = DIFFERENCE * np.eye(len(point))
-        return at(point), np.array([at(point + step) - at(point - step) for step in steps]) / (2 * DIFFERENCE)
-
-    def check_result(self, model: Any) -> None:
-        for problem, own in enumerate(() if self.is_linear else model if self.each else [model]):
-            if problem not in self.failures:
-                y, u = self._data_of(problem)
-                loglike(own, y.unlabelled(), u=u)
+    @contextmanager
+    def _trying(self) -> Iterator[None]:
+        """A model that is not valid is a bad point. Any other failure is the user's bug."""
+        try:
+            yield
+        except ValueError as error:
+            if isinstance(error, BuildError) and not isinstance(error.__cause__, ValueError | ArithmeticError):
+                raise
+            self.last_error = str(error)
 
     def evaluate(self, points: Array, problems: Array) -> tuple[Array, Array]:
-        values, gradients = np.full(len(points), -np.inf), np.zeros(points.shape)
-        evaluate_one = self._by_score if self.is_linear else self._by_differences
+        """A Model's coefficients are the user's own arithmetic, which is exact enough for one side."""
+        return self._evaluate(points, problems, not self.is_model)
+
+    def evaluate_closely(self, points: Array, problems: Array) -> tuple[Array, Array]:
+        return self._evaluate(points, problems, True)
+
+    def _evaluate(self, points: Array, problems: Array, is_central: bool) -> tuple[Array, Array]:
+        found, gradients = np.full(len(points), -np.inf), np.zeros(points.shape)
+        evaluate_one, k = self._by_score if self.is_linear else self._by_differences, self.space.size
+        steps = np.vstack([np.zeros(k), *((CENTRAL * np.eye(k), -CENTRAL * np.eye(k)) if is_central else [FORWARD * np.eye(k)])])
         for row, (point, problem) in enumerate(zip(points, problems, strict=True)):
-            try:
-                values[row], gradients[row] = evaluate_one(point, problem)
-            except ValueError as error:  # a model that is not valid is a bad point; any other failure is the user's bug
-                if isinstance(error, BuildError) and not isinstance(error.__cause__, ValueError | ArithmeticError):
-                    raise
-                self.last_error = str(error)
-        return sound_only(values, gradients)
+            values = self.space.values(point + steps, self.units[problem])
+            with self._trying():
+                found[row], gradients[row] = evaluate_one(values[0], values[1 : 1 + k], values[1 + k :], problem)
+        return sound_only(found, gradients / (2 * CENTRAL if is_central else FORWARD))
+
+    def loglikes_of(self, values: Array, problems: Array) -> Array:
+        found = np.full(len(values), -np.inf)
+        for row, problem in enumerate(problems):
+            with self._trying():
+                found[row] = self._loglike_at(values[row], problem)
+        return np.where(np.isfinite(found), found, -np.inf)
+
+    def slopes_of(self, values: Array, problems: Array) -> tuple[Array, Array]:
+        points = self.adopt(values, problems)
+        points = np.where(self.space.is_variance, np.maximum(points, BESIDE_ZERO), points)
+        rates = self.values(points + 1j * TINY_STEP, problems).imag / TINY_STEP  # each entry has its own coordinate
+        return sound_only(self.loglikes_of(values, problems), self.evaluate_closely(points, problems)[1] / rates)

@@ -4,22 +4,35 @@ Each nested model is the whole one with some coordinates held at zero, so all of
 ends below one inside it then climbs again from there.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..._arrays import Array
-from ..optimise import Ascent, maximise
-from .search import Nested, Search
+from ..optimise import Ascent, Objective, maximise
 
 
-def rise_above(search: Search, nested: Nested, best: Ascent, promise: Array, tol: float, max_iter: int) -> None:
-    """Improve `best` and its `promise` in place."""
-    masks = np.vstack([np.ones(search.space.size, bool), nested.masks])  # model 0 is the whole
-    count = search.count
-    values, points = np.full((len(masks), count), -np.inf), np.zeros((len(masks), count, search.space.size))
+@dataclass(frozen=True)
+class Nested:
+    """Models inside a family's, each with the coordinates that it leaves free (M, k), and starts for them."""
+
+    masks: Array
+    points: Array  # (B, k)
+    models: Array  # (B,)
+    problems: Array  # (B,)
+
+
+def rise_above(
+    evaluate: Objective, count: int, nested: Nested, best: Ascent, promise: Array, tol: float, max_iter: int
+) -> None:
+    """Improve `best` and its `promise` in place. There are `count` problems."""
+    size = best.points.shape[1]
+    masks = np.vstack([np.ones(size, bool), nested.masks])  # model 0 is the whole
+    values, points = np.full((len(masks), count), -np.inf), np.zeros((len(masks), count, size))
     values[0, best.problems], points[0, best.problems] = best.values, best.points
 
     def objective(trials: Array, ids: Array) -> tuple[Array, Array]:
-        found, gradients = search.evaluate(trials * masks[ids // count], ids % count)
+        found, gradients = evaluate(trials * masks[ids // count], ids % count)
         return found, gradients * masks[ids // count]
 
     def climb(trials: Array, ids: Array) -> None:

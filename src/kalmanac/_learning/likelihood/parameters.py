@@ -4,14 +4,16 @@ Each map from coordinates to values is analytic and takes complex numbers, so th
 Coordinates have the entries of a parameter on their last axis.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._arrays import Array, as_numbers, as_reals
+from ..._arrays import Array, as_numbers, as_reals, subscript
 from ..._stored import stored
 
 # How near the edge of stationarity or invertibility a value may come.
@@ -27,7 +29,12 @@ class Transform(ABC):
     def value(self, free: Array, unit: Any) -> Array: ...
 
     @abstractmethod
-    def free(self, value: Array, unit: Any) -> Array: ...
+    def free(self, value: Array, unit: Any, closely: bool = False) -> Array:
+        """A value near an edge is drawn in, as a rough start should be; `closely`, only as far as it must be."""
+
+    def admits(self, value: Array) -> Array:
+        """Whether the values (..., entries) are in its range, as an array (...)."""
+        return np.isfinite(value).all(-1)
 
     def at_edge(self, free: Array) -> Array:
         return np.zeros(free.shape, bool)
@@ -45,8 +52,11 @@ class Positive(Transform):
     def value(self, free: Array, unit: Any) -> Array:
         return unit * np.sinh(free) ** 2
 
-    def free(self, value: Array, unit: Any) -> Array:
+    def free(self, value: Array, unit: Any, closely: bool = False) -> Array:
         return np.arcsinh(np.sqrt(value / unit))
+
+    def admits(self, value: Array) -> Array:
+        return ((value >= 0) & (value < np.inf)).all(-1)
 
     def at_edge(self, free: Array) -> Array:
         return free == 0
@@ -57,8 +67,17 @@ class Real(Transform):
     def value(self, free: Array, unit: Any) -> Array:
         return unit * np.sinh(free)
 
-    def free(self, value: Array, unit: Any) -> Array:
+    def free(self, value: Array, unit: Any, closely: bool = False) -> Array:
         return np.arcsinh(value / unit)
+
+
+@stored("plain transform")
+class Plain(Transform):
+    def value(self, free: Array, unit: Any) -> Array:
+        return free
+
+    def free(self, value: Array, unit: Any, closely: bool = False) -> Array:
+        return value
 
 
 @stored("between transform")
@@ -75,9 +94,14 @@ class Between(Transform):
             self.low + self.high + (self.high - self.low) * INSIDE * (np.sin if self.reachable else np.tanh)(free)
         ) / 2
 
-    def free(self, value: Array, unit: Any) -> Array:
-        place = np.clip((2 * value - self.low - self.high) / (self.high - self.low), -0.999, 0.999)
-        return (np.arcsin if self.reachable else np.arctanh)(place)
+    def free(self, value: Array, unit: Any, closely: bool = False) -> Array:
+        place = (2 * value - self.low - self.high) / (self.high - self.low)
+        place, limit = (place / INSIDE, 1 - 1e-12) if closely and not self.reachable else (place, 0.999)
+        return (np.arcsin if self.reachable else np.arctanh)(np.clip(place, -limit, limit))
+
+    def admits(self, value: Array) -> Array:
+        inside = np.less_equal if self.reachable else np.less
+        return (inside(self.low, value) & inside(value, self.high)).all(-1)
 
     def at_edge(self, free: Array) -> Array:
         return np.abs((np.sin if self.reachable else np.tanh)(free)) > 1 - 1e-6
@@ -108,14 +132,37 @@ class Stable(Transform):
                 )
         return terms
 
-    def free(self, value: Array, unit: Any) -> Array:
-        return self.partial.free(self.partials(value, 0.98), unit)
+    def free(self, value: Array, unit: Any, closely: bool = False) -> Array:
+        return self.partial.free(self.partials(value, INSIDE if closely else 0.98), unit, closely)
+
+    def admits(self, value: Array) -> Array:
+        with np.errstate(all="ignore"):  # a root on the circle is moved just off it
+            shrunk = value * INSIDE ** (self.partial.reachable * np.arange(1, value.shape[-1] + 1))
+            return (np.abs(self.partials(shrunk)) < 1).all(-1)
 
     def check(self, name: str, value: Array) -> None:
         super().check(name, value)
-        with np.errstate(all="ignore"):
-            if not self.partial.reachable and not (np.abs(self.partials(value)) < 1).all():
-                raise ValueError(f"{name}={value.squeeze()} is not stationary: give a unit root as a difference")
+        if not self.partial.reachable and not self.admits(value).all():
+            raise ValueError(f"{name}={value.squeeze()} is not stationary: give a unit root as a difference")
+
+
+@stored("pattern")
+@dataclass(frozen=True)
+class Pattern:
+    """How a parameter's entries, in a row, follow from those that are learned."""
+
+    sources: Array  # the number of each one's, or -1 if it is fixed
+    fixed: Any = 0.0
+
+    @classmethod
+    def where(cls, is_free: Array, fixed: Any = 0.0) -> "Pattern":
+        return cls(np.where(is_free.ravel(), is_free.cumsum() - 1, -1), fixed)
+
+    @cached_property
+    def firsts(self) -> Array:
+        """The first entry that each learned one sets."""
+        sources, firsts = np.unique(self.sources, return_index=True)
+        return firsts[sources >= 0]
 
 
 @stored("parameter")
@@ -127,6 +174,22 @@ class Parameter:
     _shape: tuple[int, ...] = ()
     _start: Any = None
     _unit: Any = 1.0
+    _pattern: Pattern | None = None
+
+    @property
+    def _size(self) -> int:
+        """How many of its entries are learned."""
+        return math.prod(self._shape) if self._pattern is None else len(self._pattern.firsts)
+
+    def _whole(self, learned: Array, filler: Any = None) -> Array:
+        """All of its entries, on a last axis. The fixed ones have their values, or the `filler`."""
+        if (pattern := self._pattern) is None:
+            return learned
+        own = learned[..., pattern.sources] if learned.shape[-1] else learned.sum(-1, keepdims=True)
+        return np.where(pattern.sources < 0, pattern.fixed if filler is None else filler, own)
+
+    def _learned(self, whole: Array) -> Array:
+        return whole if self._pattern is None else whole[..., self._pattern.firsts]
 
 
 def _read_start(start: ArrayLike) -> Array:
@@ -196,16 +259,16 @@ class Space:
     def __init__(self, parameters: dict[str, Parameter]) -> None:
         self.parameters, self.places, self.size = parameters, {}, 0
         for name, parameter in parameters.items():
-            count = int(np.prod(parameter._shape))
+            count = parameter._size
             self.places[name], self.size = slice(self.size, self.size + count), self.size + count
         self.is_variance = np.zeros(self.size, bool)
         for name, place in self.places.items():
             self.is_variance[place] = isinstance(parameters[name]._transform, Positive)
 
-    def _each(self, method: str, vectors: Array, *units: Array) -> Array:
+    def _each(self, method: str, vectors: Array, *units: Array, **options: bool) -> Array:
         parts = [
             getattr(self.parameters[name]._transform, method)(
-                vectors[..., place], *(unit[..., place] for unit in units)
+                vectors[..., place], *(unit[..., place] for unit in units), **options
             )
             for name, place in self.places.items()
         ]
@@ -214,24 +277,36 @@ class Space:
     def values(self, free: Array, units: Array) -> Array:
         return self._each("value", free, units)
 
-    def free(self, values: Array, units: Array) -> Array:
-        return self._each("free", values, units)
+    def free(self, values: Array, units: Array, closely: bool = False) -> Array:
+        return self._each("free", values, units, closely=closely)
+
+    def admitted(self, values: Array) -> dict[str, Array]:
+        """Whether each parameter is in its range."""
+        return {name: self.parameters[name]._transform.admits(values[..., own]) for name, own in self.places.items()}
 
     def at_edge(self, free: Array) -> Array:
         return self._each("at_edge", free).astype(bool)
 
-    def named(self, vectors: Array) -> dict[str, Any]:
-        """Each in its own shape, after the leading axes."""
+    def labels(self) -> list[str]:
+        """Of the entries that are learned, such as ar[0]."""
+        return [
+            name + subscript(np.unravel_index(entry, own._shape))
+            for name, own in self.parameters.items()
+            for entry in own._learned(np.arange(math.prod(own._shape)))
+        ]
+
+    def named(self, vectors: Array, filler: Any = None) -> dict[str, Any]:
+        """Each in its own shape, after the leading axes. A `filler` stands for the entries that are fixed."""
         shaped = {
-            name: vectors[..., place].reshape(vectors.shape[:-1] + self.parameters[name]._shape)
-            for name, place in self.places.items()
+            name: own._whole(vectors[..., self.places[name]], filler).reshape(vectors.shape[:-1] + own._shape)
+            for name, own in self.parameters.items()
         }
         return {name: value if value.ndim else value.item() for name, value in shaped.items()}
 
-    def joined(self, params: Any) -> Array:
+    def joined(self, params: Any, what: str = "params") -> Array:
         """The vector (size,), or (N, size), of a dict of values."""
         if missing := [name for name in self.parameters if name not in params]:
-            raise ValueError(f"params lacks {', '.join(missing)}")
+            raise ValueError(f"{what} lacks {', '.join(missing)}")
         parts = []
         for name, parameter in self.parameters.items():
             value, shape = as_reals(name, params[name]), parameter._shape
@@ -240,7 +315,7 @@ class Space:
                 raise ValueError(
                     f"{name} has shape {value.shape}, but it must be {shape}, after an optional series axis"
                 )
-            parts.append(value.reshape(*value.shape[: value.ndim - len(shape)], -1))
+            parts.append(parameter._learned(value.reshape(*value.shape[: value.ndim - len(shape)], math.prod(shape))))
         leading = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
         return np.concatenate(
             [np.empty((*leading, 0)), *(np.broadcast_to(p, (*leading, p.shape[-1])) for p in parts)], -1

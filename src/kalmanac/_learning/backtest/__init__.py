@@ -1,0 +1,1 @@
+"""Forecasts from origins in the past, and their errors."""
