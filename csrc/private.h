@@ -176,6 +176,7 @@ typedef struct {
     const double *cells;
     const int64_t *starts; /* (N + 1) */
     const double *start;   /* optional: (N, k) the one point to climb from, unless it is NaN */
+    bool is_hasty; /* a few starts will do */
     double tolerance;
     int64_t most_steps;
     double *points, *notes; /* (N, k), (N, KA_ARIMA_NOTES) */

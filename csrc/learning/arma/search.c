@@ -4,12 +4,13 @@
 
 #include "base/interruption.h"
 #include "learning/arma/likelihood.h"
+#include "learning/arma/notches.h"
 #include "learning/ascent.h"
 
 /* Multiplications for a series: over the nested models, and over the starts that owe nothing to them. */
 #define NESTING_BUDGET 1e8
 #define SPREAD_BUDGET 2e7
-enum { MOST_MODELS = 100, MOST_STARTS = 16 };
+enum { MOST_MODELS = 100, MOST_STARTS = 10, HASTY_STARTS = 2 };
 /* How near its top a rival climbs. */
 #define ROUGHLY 1e-3
 /* Differences of the likelihood are too rough a guide beyond this. */
@@ -29,6 +30,7 @@ typedef struct {
     nested_model *models;
     idx count;
     summit trial;
+    double *notches; /* (MOST_NOTCHES, size) */
     double effort;
     bool interrupted;
 } arma_search;
@@ -87,7 +89,7 @@ static double cost_of_climb(const arma_search *s)
 /* The whole model first, and then the nearest as far as the budget goes. An autoregression has one summit. */
 static void choose_models(arma_search *s, bool has_start)
 {
-    const bool nests = !has_start && s->job->most_steps && s->free[1] + s->free[3];
+    const bool nests = !has_start && !s->job->is_hasty && s->job->most_steps && s->free[1] + s->free[3];
     EACH (fewer, nests ? s->size : 1) {
         const idx before = s->count;
         list_models(s, (nested_model){{0}}, 0, fewer);
@@ -103,7 +105,8 @@ static idx count_starts(const arma_search *s, const nested_model *model, bool ha
 {
     const idx *orders = model->orders, p = terms_of(s, orders, 0) + terms_of(s, orders, 2);
     const idx q = terms_of(s, orders, 1) + terms_of(s, orders, 3);
-    const idx wanted = !q ? 1 : p ? least(2 + 3 * (p + q), MOST_STARTS) : 1 + least(q, 3);
+    const idx wanted = !q ? 1 : p ? least(2 * (p + q), MOST_STARTS) : 1 + least(q, 3);
+    if (s->job->is_hasty) return least(wanted, HASTY_STARTS);
     const double affordable = SPREAD_BUDGET / cost_of_climb(s) / (model == s->models ? 2 : (double)s->count);
     const idx fewest = model == s->models ? 3 : !has_inner;
     return s->job->most_steps ? least(wanted, most(fewest, (idx)smaller(affordable, MOST_STARTS))) : 1;
@@ -143,6 +146,45 @@ static void climb_from_trial(arma_search *s, summit *top)
     *top = s->trial, s->trial = former;
 }
 
+/* The model with so many terms less, if it has been fitted. */
+static const nested_model *find_inner(const arma_search *s, const nested_model *model, const idx *fewer)
+{
+    static const nested_model white_noise;
+    nested_model wanted = *model;
+    wanted.orders[0] -= fewer[0], wanted.orders[1] -= fewer[1];
+    if (!can_shrink(s, 0) || !can_shrink(s, 1)) return NULL;
+    for (const nested_model *inner = model + 1; inner < s->models + s->count; inner++)
+        if (!memcmp(inner->orders, wanted.orders, sizeof wanted.orders)) return inner->top.value > -INFINITY ? inner : NULL;
+    return s->count > 1 && !memcmp(white_noise.orders, wanted.orders, sizeof wanted.orders) ? &white_noise : NULL;
+}
+
+/* Screen the starts of one kind, and climb from the best. */
+static void climb_from_notches(arma_search *s, nested_model *model, idx kind)
+{
+    const notch_kind own = notch_kind_at(kind);
+    const nested_model *inner = find_inner(s, model, own.more);
+    const idx size = s->climber.size;
+    double values[MOST_NOTCHES];
+    if (!inner) return;
+    EACH (number, own.count) {
+        const double *from = inner->top.point ? inner->top.point : values; /* white noise has nothing to read */
+        double *to = s->notches + number * size;
+        EACH (polynomial, 2) {
+            notch_start(kind, number, polynomial, s->columns.steps, inner->orders[polynomial], from, to);
+            from += inner->orders[polynomial], to += model->orders[polynomial];
+        }
+        EACH (k, size - model->orders[0] - model->orders[1]) to[k] = from[k];
+    }
+    arma_worth(s, size, own.count, s->notches, values);
+    EACH (climb, own.kept) {
+        idx best = 0;
+        EACH (number, own.count) best = values[number] > values[best] ? number : best;
+        EACH (k, size) s->trial.point[k] = s->notches[best * size + k];
+        values[best] = -INFINITY;
+        climb_from_trial(s, &model->top);
+    }
+}
+
 /* A moving average's root on the unit circle is a flat summit, which a climb would only approach. */
 static void settle_on_edges(arma_search *s, nested_model *model)
 {
@@ -170,6 +212,7 @@ static void fit_model(arma_search *s, nested_model *model, const double *start)
     for (const nested_model *inner = model + 1; inner < s->models + s->count; inner++)
         if (start_from_inner(s, model, inner)) climb_from_trial(s, &model->top), has_inner = true;
     const idx starts = start ? 0 : count_starts(s, model, has_inner);
+    EACH (kind, model == s->models || starts > 1 ? NOTCH_KINDS : 0) climb_from_notches(s, model, kind);
     /* Beside fixed terms, zeros may not be stationary. */
     for (idx number = 0; number < starts || (model->top.value == -INFINITY && number < 4 * MOST_STARTS); number++)
         spread_start(s, model, number), climb_from_trial(s, &model->top);
@@ -190,6 +233,7 @@ static void fit_series(arma_search *s, arena *a, idx index)
     s->climber = (climber){s, arma_worth, s->size, job->most_steps, (double)s->columns.steps};
     ascent_open(&s->climber, a);
     s->models = arena_take(a, MOST_MODELS, sizeof(nested_model)), s->trial.point = take_doubles(a, s->size);
+    s->notches = take_doubles(a, MOST_NOTCHES * s->size);
     if (a->failed) return;
     const double *start = job->start && s->size && !isnan(job->start[index * s->size]) ? job->start + index * s->size : NULL;
     choose_models(s, start);

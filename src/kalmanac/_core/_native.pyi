@@ -256,6 +256,7 @@ class ArimaJob:
         start: NDArray[Any] | None,
         tolerance: float,
         most_steps: int,
+        is_hasty: bool,
     ) -> None: ...
     def run(self, begin: int, end: int) -> None: ...
 

@@ -39,7 +39,8 @@ cdef class ArimaJob(Interruptible):
     cdef readonly object points, notes, estimates
 
     def __init__(self, orders, int64_t period, fixed, int64_t size, differences, bint has_constant, weights,
-                 weight_rows, int64_t flats, cells, starts, start, double tolerance, int64_t most_steps):
+                 weight_rows, int64_t flats, cells, starts, start, double tolerance, int64_t most_steps,
+                 bint is_hasty):
         cdef ka_arima_job *job = &self.job
         self.owners, count = (fixed, differences, weights, weight_rows, cells, starts, start), len(starts) - 1
         job.orders[0], job.orders[1], job.orders[2], job.orders[3] = orders
@@ -48,7 +49,7 @@ cdef class ArimaJob(Interruptible):
         job.regressors, job.flats = 0 if weights is None else weights.shape[1], flats
         job.weights, job.weight_rows = doubles(weights), <const int64_t *> address(weight_rows)
         job.cells, job.starts, job.start = doubles(cells), <const int64_t *> address(starts), doubles(start)
-        job.tolerance, job.most_steps = tolerance, most_steps
+        job.tolerance, job.most_steps, job.is_hasty = tolerance, most_steps, is_hasty
         self.points, self.notes = np.zeros((count, size)), np.zeros((count, KA_ARIMA_NOTES))
         self.estimates = np.zeros((count, len(fixed) + job.regressors + has_constant + 1))
         job.points, job.notes, job.estimates = doubles(self.points), doubles(self.notes), doubles(self.estimates)

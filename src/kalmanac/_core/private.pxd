@@ -112,7 +112,7 @@ cdef extern from "private.h" nogil:
     ctypedef struct ka_arima_job:
         int64_t orders[4]
         int64_t period, lags, regressors, flats, most_steps
-        bint has_constant
+        bint has_constant, is_hasty
         const double *fixed
         const double *differences
         const double *weights

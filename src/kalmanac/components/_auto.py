@@ -133,14 +133,15 @@ class Choice:
                 return False
         return True
 
-    def _fit(self, shape: Shape, start: Trial | None, bar: float) -> Trial:
-        """From another model's terms, or else with the full search. Only a model below the `bar` has its roots checked."""
+    def _fit(self, shape: Shape, is_hasty: bool, bar: float) -> Trial:
+        """Only a model below the `bar` has its roots checked."""
         constant = {"drift" if self.count else "mean": shape.has_constant}
         block = Arima(
             dict(zip(POLYNOMIALS, shape.orders, strict=True)), self.differences, self.auto.period, constant, "observer"
         )
         assembly = Assembly(tuple((block if own is self.auto else own, name) for own, name in self.blocks))
         search = DifferencedSearch(assembly, self.data, False, 1)
+        search.is_hasty = is_hasty
         found = search.solve(self.effort, None)
         flat = sum(part.end - part.first for part in regressions_in(search.parts) if not part.parameter)
         aicc = corrected_aic(
@@ -162,7 +163,7 @@ class Choice:
         if not self._allows(shape):
             return False
         bar = min((own.aicc for own in self.trials.values()), default=np.inf)
-        self.trials[shape] = self._fit(shape, None, bar)
+        self.trials[shape] = self._fit(shape, True, bar)
         return self.trials[shape].aicc < bar
 
     def best(self) -> Shape:
@@ -182,6 +183,9 @@ class Choice:
             moved = (Shape(tuple(map(sum, zip(orders, move, strict=True))), constant) for move in MOVES)
             if not any(map(self._improves, itertools.chain(moved, (Shape(orders, other) for other in constants)))):
                 break
+        if constants and (best := self.best()).orders[1] + best.orders[3]:  # a moving average may have a higher summit
+            again = self._fit(best, False, np.inf)
+            self.trials[best] = min(again, self.trials[best], key=lambda own: own.aicc)
         return self.trials[self.best()]
 
     def table(self) -> Array:

@@ -10,6 +10,7 @@ from .._core._native import ArimaJob
 from .._core.threads import run_shared, threads_for
 from .._learning.lazy import Once
 from .._learning.likelihood.climb import BLUNT
+from .._learning.likelihood.nesting import Nested
 from .._learning.likelihood.search import Effort, Found
 from .._learning.optimise import Ascent
 from .._learning.parts import regressions_in
@@ -36,6 +37,8 @@ def suits_differencing(assembly: Assembly) -> bool:
 class DifferencedSearch(ComponentSearch):
     """For one series, or with `each`."""
 
+    is_hasty = False  # a few starts will do, and no nested models
+
     def __init__(self, assembly: Assembly, y: Any, each: bool, threads: int | None) -> None:
         super().__init__(assembly, y, each, threads)
         self.block, names = next((own, names) for own, _, names in assembly.members if isinstance(own, Arima))
@@ -45,6 +48,9 @@ class DifferencedSearch(ComponentSearch):
         self.terms = [i for key in self.block.orders for i in own.get(key, ())]
         self.constant, self.variance = own.get("mean") or own.get("drift", []), own["arima_var"]
         self.coefficients = [i for part in self.parts if part.parameter for i in numbers[places[part.parameter]]]
+
+    def nested(self, best: Ascent) -> Nested | None:
+        return None if self.is_hasty else super().nested(best)
 
     def _regressors(self) -> tuple[Array | None, Array | None, int]:
         """Their rows, with the flat ones first; where each series' rows begin; and how many are flat."""
@@ -65,6 +71,7 @@ class DifferencedSearch(ComponentSearch):
         job = ArimaJob(
             tuple(block.orders.values()), block.period, fixed, len(self.terms), block.differences, bool(self.constant),
             weights, rows, flats, np.ascontiguousarray(data.cells), starts, start, effort.tol, effort.max_iter,
+            self.is_hasty,
         )  # fmt: skip
         threads = threads_for(self.threads, LIKELIHOODS * data.cells.size * (4 + block.size) // 12, 1, 1) if self.count > 1 else 1
         size = max(-(-self.count // PIECES), 100 * threads)
