@@ -176,11 +176,15 @@ typedef struct {
     const double *cells;
     const int64_t *starts; /* (N + 1) */
     const double *start;   /* optional: (N, k) the one point to climb from, unless it is NaN */
-    bool is_hasty; /* a few starts will do */
+    bool is_hasty;         /* a few starts will do */
     double tolerance;
     int64_t most_steps;
     double *points, *notes; /* (N, k), (N, KA_ARIMA_NOTES) */
-    double *estimates;      /* (N, ...) all of the terms, the coefficients, the constant and the variance */
+    /* Optional: no search is made, and these are found at the start. Minus the Hessian (N, k, k), in its lower
+     * triangle; and how the estimates move (N, k + e, ...) with each coordinate, and with each of the independent
+     * standard errors that the e coefficients that are parameters, the constant and the variance have there. */
+    double *curvatures, *rates;
+    double *estimates; /* (N, ...) all of the terms, the coefficients, the constant and the variance */
     int (*interrupted)(void *);
     void *context;
 } ka_arima_job;

@@ -98,8 +98,7 @@ void ascent_climb(climber *c, summit *at, double tolerance, const summit *rival)
     ascend(c, at, tolerance, false, rival);
 }
 
-/* Minus the Hessian, in the lower triangle of `inverse`. */
-static bool measure_curvature(climber *c, const double *point)
+bool measure_curvature(climber *c, const double *point)
 {
     const idx k = c->size;
     double sum = 0;
@@ -159,5 +158,6 @@ void ascent_finish(climber *c, summit *at, double tolerance)
         if (!(at->value > before + 0.02 || (at->promise > 1e-4 && at->value > before))) break;
     }
     /* What is left is too small a step to need checking. */
-    if (at->promise < 1e-7 && c->most_steps && all_below(k, c->step, 1e-3, false)) EACH (i, k) at->point[i] += c->step[i];
+    if (at->promise < 1e-7 && c->most_steps && all_below(k, c->step, 1e-3, false))
+        EACH (i, k) at->point[i] += c->step[i];
 }

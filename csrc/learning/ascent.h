@@ -26,5 +26,7 @@ void ascent_open(climber *c, arena *a);
 void ascent_climb(climber *c, summit *at, double tolerance, const summit *rival);
 /* The same with fresh curvatures and precise gradients, which also shows up a false summit. */
 void ascent_finish(climber *c, summit *at, double tolerance);
+/* Minus the Hessian, in the lower triangle of `inverse`. False if some point has no value. */
+bool measure_curvature(climber *c, const double *point);
 
 #endif

@@ -61,7 +61,7 @@ def _on_host(plan: _Plan, shapes: dict[str, tuple[int, ...]], dtype: Any, *array
 
 def _call(plan: _Plan, shapes: dict[str, tuple[int, ...]], arrays: tuple[Any, ...]) -> dict[str, Any]:
     dtype, shapes = jnp.result_type(*arrays), shapes | {"loglike": plan.leading}
-    results = {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape in shapes.items()}
+    results = {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape in shapes.items()}  # type: ignore[no-untyped-call]
     return jax.pure_callback(partial(_on_host, plan, shapes, dtype), results, *arrays, vmap_method="sequential")
 
 

@@ -209,7 +209,7 @@ def test_the_manual_has_the_table_and_it_has_every_cell():
     assert table() in (Path(__file__).parents[2] / "docs/verbs.md").read_text("utf-8")
 
 
-ARGUMENTS = {"y": Y, "lags": 2, "freqs": [0.1], "order": 1, "times": [0.0, 1]}
+ARGUMENTS = {"before": Y, "after": Y} | {"y": Y, "lags": 2, "freqs": [0.1], "order": 1, "times": [0.0, 1]}
 
 
 def takes_a_model(function):

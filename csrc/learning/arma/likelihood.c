@@ -27,7 +27,8 @@ void arma_likelihood_open(arma_likelihood *l, arena *a, const ka_arima_job *job,
     idx n = 2 + most(degree(orders, job->period, 0), degree(orders, job->period, 1));
     *l = (arma_likelihood){job, columns, {orders[0], orders[1], orders[2], orders[3]}};
     l->terms = vectors_from(a, 2 * n), l->gram = vectors_from(a, count * count);
-    l->ar = vectors_from(a, n), l->shock = vectors_from(a, n), l->x = vectors_from(a, n), l->work = vectors_from(a, 2 * n);
+    l->ar = vectors_from(a, n), l->shock = vectors_from(a, n), l->x = vectors_from(a, n),
+    l->work = vectors_from(a, 2 * n);
     l->gains = vectors_from(a, n), l->increment = vectors_from(a, n);
     l->means = vectors_from(a, count * n), l->errors = vectors_from(a, count);
     l->lags = arena_take(a, n, sizeof(idx));
@@ -239,4 +240,12 @@ double arma_estimates(const arma_likelihood *l, double *out)
         gain += (LANE(own, 0) - log(variance)) / 2;
     }
     return gain;
+}
+
+void arma_err(arma_likelihood *l, idx j, double size)
+{
+    const idx count = l->columns->count, last = count - 1;
+    const double squares = LANE(l->gram[last * count + last], 0), variance = squares / freedom(l->columns);
+    l->gram[last * count + j] +=
+        splat(size * sqrt(j < last ? variance / LANE(l->gram[j * count + j], 0) : 2 * variance * squares));
 }

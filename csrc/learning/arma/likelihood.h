@@ -1,4 +1,5 @@
-/* The exact likelihood of a regression with ARMA errors, at its best scale and coefficients, for a point in each lane. */
+/* The exact likelihood of a regression with ARMA errors, at its best scale and coefficients, for a point in each lane.
+ */
 #ifndef KA_ARMA_LIKELIHOOD_H
 #define KA_ARMA_LIKELIHOOD_H
 
@@ -12,10 +13,10 @@ typedef struct {
     const arma_columns *columns;
     idx orders[POLYNOMIALS]; /* the job's, or lower ones */
     /* Of the last points. */
-    vec *terms;                       /* the polynomials', end to end */
-    vec *gram;                        /* (count, count) L D L' of the whitened columns' products, with D on the diagonal */
-    vec inflation;                    /* how many times rounding may have grown */
-    vec *ar, *shock, *x, *work;       /* the polynomials multiplied out; see spectrum.h */
+    vec *terms;                 /* the polynomials', end to end */
+    vec *gram;                  /* (count, count) L D L' of the whitened columns' products, with D on the diagonal */
+    vec inflation;              /* how many times rounding may have grown */
+    vec *ar, *shock, *x, *work; /* the polynomials multiplied out; see spectrum.h */
     vec *gains, *increment, *means, *errors;
     idx *lags; /* those at which `ar` may not be zero */
 } arma_likelihood;
@@ -28,5 +29,8 @@ void arma_loglikes(arma_likelihood *l, idx size, idx count, const double *points
 /* After one point: write its terms, coefficients and variance. Returns what the log-likelihood gains if the flat
  * regressors take their best values. */
 double arma_estimates(const arma_likelihood *l, double *out);
+/* Move the estimates by one of their independent errors at that point: that of column j, or of the variance if it is
+ * the last. */
+void arma_err(arma_likelihood *l, idx j, double size);
 
 #endif

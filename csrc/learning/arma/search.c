@@ -39,7 +39,8 @@ typedef struct {
 static double cost_of(const arma_search *s, const idx *orders)
 {
     const double count = (double)s->columns.count, q = (double)(orders[1] + s->job->period * orders[3]);
-    const double p = (double)(orders[0] + s->job->period * orders[2]), lags = (double)((orders[0] + 1) * (orders[2] + 1));
+    const double p = (double)(orders[0] + s->job->period * orders[2]),
+                 lags = (double)((orders[0] + 1) * (orders[2] + 1));
     return (double)s->columns.steps * (16 + 2 * q + count * (q + lags + count / 2)) + p * p * (3 + count / 2) + 500;
 }
 
@@ -129,7 +130,8 @@ static void spread_start(arma_search *s, const nested_model *model, idx number)
 static bool start_from_inner(arma_search *s, const nested_model *model, const nested_model *inner)
 {
     idx fewer = 0;
-    EACH (which, POLYNOMIALS) fewer += inner->orders[which] > model->orders[which] ? 2 : model->orders[which] - inner->orders[which];
+    EACH (which, POLYNOMIALS)
+        fewer += inner->orders[which] > model->orders[which] ? 2 : model->orders[which] - inner->orders[which];
     if (fewer != 1 || inner->top.value == -INFINITY) return false;
     double *to = s->trial.point;
     const double *from = inner->top.point;
@@ -154,7 +156,8 @@ static const nested_model *find_inner(const arma_search *s, const nested_model *
     wanted.orders[0] -= fewer[0], wanted.orders[1] -= fewer[1];
     if (!can_shrink(s, 0) || !can_shrink(s, 1)) return NULL;
     for (const nested_model *inner = model + 1; inner < s->models + s->count; inner++)
-        if (!memcmp(inner->orders, wanted.orders, sizeof wanted.orders)) return inner->top.value > -INFINITY ? inner : NULL;
+        if (!memcmp(inner->orders, wanted.orders, sizeof wanted.orders))
+            return inner->top.value > -INFINITY ? inner : NULL;
     return s->count > 1 && !memcmp(white_noise.orders, wanted.orders, sizeof wanted.orders) ? &white_noise : NULL;
 }
 
@@ -221,6 +224,27 @@ static void fit_model(arma_search *s, nested_model *model, const double *start)
     if (s->job->most_steps) settle_on_edges(s, model);
 }
 
+/* The curvature of a likelihood from which parameters are concentrated out gives the others' errors exactly. */
+static void find_errors(arma_search *s, idx index, idx width, double *below)
+{
+    const ka_arima_job *job = s->job;
+    const idx k = s->size, errors = s->columns.count - s->columns.flats;
+    const double *start = job->start + index * k;
+    double value, *rates = job->rates + index * (k + errors) * width;
+    measure_curvature(&s->climber, start);
+    EACH (i, k * k) job->curvatures[index * k * k + i] = s->climber.inverse[i];
+    EACH (i, k + errors) {
+        const double step = i < k ? 1e-4 : 1;
+        EACH (side, 2) {
+            EACH (j, k) s->trial.point[j] = start[j] + (j == i) * (side ? -step : step);
+            arma_worth(s, k, 1, s->trial.point, &value);
+            if (i >= k) arma_err(&s->likelihood, s->columns.flats + i - k, side ? -step : step);
+            arma_estimates(&s->likelihood, side ? below : rates + i * width);
+        }
+        EACH (j, width) rates[i * width + j] = (rates[i * width + j] - below[j]) / (2 * step);
+    }
+}
+
 static void fit_series(arma_search *s, arena *a, idx index)
 {
     const ka_arima_job *job = s->job;
@@ -234,8 +258,15 @@ static void fit_series(arma_search *s, arena *a, idx index)
     ascent_open(&s->climber, a);
     s->models = arena_take(a, MOST_MODELS, sizeof(nested_model)), s->trial.point = take_doubles(a, s->size);
     s->notches = take_doubles(a, MOST_NOTCHES * s->size);
+    const idx width = terms + job->regressors + job->has_constant + 1;
+    double *spare = take_doubles(a, width);
     if (a->failed) return;
-    const double *start = job->start && s->size && !isnan(job->start[index * s->size]) ? job->start + index * s->size : NULL;
+    if (job->rates) {
+        find_errors(s, index, width, spare);
+        return;
+    }
+    const double *start =
+        job->start && s->size && !isnan(job->start[index * s->size]) ? job->start + index * s->size : NULL;
     choose_models(s, start);
     EACH (i, s->count) s->models[i].top.point = take_doubles(a, s->size);
     if (a->failed) return;
@@ -244,7 +275,7 @@ static void fit_series(arma_search *s, arena *a, idx index)
     if (top->value > -INFINITY) arma_worth(s, s->size, 1, top->point, &top->value);
     if (top->value == -INFINITY || !(LANE(s->likelihood.inflation, 0) < TRUSTED_INFLATION)) return;
     EACH (i, s->size) job->points[index * s->size + i] = top->point[i];
-    double *estimates = job->estimates + index * (terms + job->regressors + job->has_constant + 1);
+    double *estimates = job->estimates + index * width;
     notes[KA_ARIMA_LOGLIKE] = top->value, notes[KA_ARIMA_GAIN] = arma_estimates(&s->likelihood, estimates);
     notes[KA_ARIMA_PROMISE] = top->promise, notes[KA_ARIMA_BLUNTNESS] = top->bluntness;
 }

@@ -55,6 +55,16 @@ cdef class ArimaJob(Interruptible):
         job.points, job.notes, job.estimates = doubles(self.points), doubles(self.notes), doubles(self.estimates)
         job.interrupted, job.context = ask_whether_to_stop, <void *> self
 
+    def turn_to_errors(self):
+        """Have it find, at the summits that it has, the curvatures and rates that it returns."""
+        (count, size), errors = self.points.shape, self.job.regressors - self.job.flats + self.job.has_constant + 1
+        found = np.zeros((count, size, size)), np.zeros((count, size + errors, self.estimates.shape[1]))
+        notes = self.notes.copy()
+        self.owners += found, notes
+        self.job.curvatures, self.job.rates = doubles(found[0]), doubles(found[1])
+        self.job.start, self.job.notes = doubles(self.points), doubles(notes)
+        return found
+
     def run(self, int64_t begin, int64_t end):
         cdef ka_status status
         with nogil:

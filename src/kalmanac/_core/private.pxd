@@ -124,6 +124,8 @@ cdef extern from "private.h" nogil:
         double *points
         double *notes
         double *estimates
+        double *curvatures
+        double *rates
         int (*interrupted)(void *) noexcept nogil
         void *context
 

@@ -37,7 +37,7 @@ def threads_for(asked: int | None, steps: int, n: int, p: int) -> int:
 
 
 def run_shared(job: Shareable, count: int, threads: int, evenly: bool = False, first: int = 0) -> None:
-    """Run `count` series from the `first` on, and raise the first one's failure. `evenly` gives each thread one piece."""
+    """Run `count` series from `first` on, and raise the earliest failure. `evenly` gives each thread one piece."""
     threads = min(threads, count, MOST_THREADS)
     if threads <= 1:
         job.run(first, first + count)

@@ -26,6 +26,11 @@ class Sequel:
     whole_inputs: Data | None
 
 
+def apart_from_table(data: Data, inputs: Data | None) -> Data | None:
+    """The `u` to give a verb: none if the table has its own."""
+    return None if data.table is not None and data.table.inputs is not None else inputs
+
+
 def _of_rows(panel: Panel, given: Any, columns: Any, width: int, name: str) -> Array:
     """(rows, width) for a table's new rows: from its own columns, unless they are given."""
     if given is None and columns is None:

@@ -108,4 +108,4 @@ def coefficients_of(fit: Any) -> Coefficients:
         mean, cov = state_moments(own, data, first=False)
         mean, cov = mean[:, states], cov[:, states][:, :, states]
         mean[fit._failed], cov[fit._failed] = np.nan, np.nan
-    return Coefficients(names, *((mean, cov) if has_series else (mean[0], cov[0])), data)
+    return Coefficients(names, mean if has_series else mean[0], cov if has_series else cov[0], data)

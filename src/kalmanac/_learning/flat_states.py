@@ -1,11 +1,14 @@
 """What a fit's data say of its components' flat states."""
 
+from typing import Any
+
 import numpy as np
 
 from .._arrays import Array
 from .._data.data import Data
 from .._model.model import Model
 from .._verbs.by_length import groups_of, model_of
+from .._verbs.forward import forecast
 from .._verbs.problem import Problem
 from .._verbs.solve import solve
 from .._warnings import AccuracyWarning, muted
@@ -19,7 +22,9 @@ def listed(names: list[object]) -> str:
 
 
 @muted(AccuracyWarning)
-def state_moments(model: Model, data: Data, first: bool, inputs: Data | None = None) -> tuple[Array, Array]:
+def state_moments(
+    model: Model, data: Data, first: bool, inputs: Data | None = None, cov: str | None = "full"
+) -> tuple[Array, Any]:
     """The mean (N, n) and covariance (N, n, n) of the first or the last state, given all of the data."""
     if data.table is not None:
         shape = (len(data.lengths), model.n_states)
@@ -27,18 +32,24 @@ def state_moments(model: Model, data: Data, first: bool, inputs: Data | None = N
         for group in (group for group in groups_of(data) if group.rows.size):
             own = None if inputs is None else Data(group.of_rows(inputs.cells[0]), len(group.series))
             means[group.series], covs[group.series] = state_moments(
-                model_of(model, group, data.table), group.data, first, own
+                model_of(model, group, data.table), group.data, first, own, cov
             )
         return means, covs
     problem = Problem(model, data.unlabelled(), inputs)
     verb, step = ("fixed-point", 0) if first else ("filter", problem.steps - 1)
-    found, n = solve(problem, verb, "state", "full", "auto", None, first=step), model.n_states
-    return found["mean"][..., -1, :].reshape(-1, n), found["cov"][..., -1, :, :].reshape(-1, n, n)
+    found, n = solve(problem, verb, "state", cov, "auto", None, first=step), model.n_states
+    return found["mean"][..., -1, :].reshape(-1, n), found["cov"][..., -1, :, :].reshape(-1, n, n) if cov else np.nan
 
 
 def describe_undetermined(model: Model, data: Data, parts: tuple[Part, ...]) -> list[str]:
     """For each series, which states its data leave unknown; an empty string if none."""
-    unknown = np.isinf(np.diagonal(state_moments(model, data, first=False)[1], 0, 1, 2))
+    if model._layout.lengths:
+        unknown = np.isnan(state_moments(model, data, first=False, cov=None)[0])
+    else:  # a forecast can go by increments
+        with muted(AccuracyWarning):
+            unknown = np.isnan(forecast(model, data.unlabelled(), 1, of="state", cov=None).mean).reshape(
+                -1, model.n_states
+            )
     patterns, which = np.unique(unknown, axis=0, return_inverse=True)
     texts = []
     for pattern in patterns:

@@ -163,7 +163,7 @@ def best_of_each(at: Ascent) -> Ascent:
 
 
 def probe(loglikes: Callable[[Array, Array], Array], best: Ascent, along: Array) -> tuple[Array, Array]:
-    """Look far along some coordinates (k,), for a way off a plateau. Returns the rows that have one, and where it leads."""
+    """Look far along some coordinates (k,), for a way off a plateau. Returns the rows that have one, and where to."""
     count, k = best.points.shape
     jumps = (np.array([-8, -4, -2, 2, 4, 8])[:, None, None] * np.eye(k)[along]).reshape(-1, k)
     trials = best.points[:, None] + jumps

@@ -12,34 +12,23 @@ from .._data.columns import columns_of
 from .._data.data import Data, count_seen, read_data
 from .._model.model import Model
 from .._model.shapes import counted
-from .._stored import stored
+from .._stored import fill, stored
 from .._verbs import forward
-from .._verbs.drawing import simulate
-from .._verbs.estimate import Estimate
+from .._verbs.estimate import Estimate, unknown_where
 from .._verbs.kinds import as_model, is_served, kind_of, name_of
 from .._verbs.options import Size, Target
-from .._verbs.origin import Origin
 from .._verbs.plotting import position_of
 from .._verbs.problem import inputs_of
 from .._warnings import AccuracyWarning, IdentificationWarning, muted, warn
-from .appending import read_rows
+from .appending import apart_from_table, read_rows
 from .coefficients import Coefficients, coefficients_of
 from .criteria import corrected_aic
 from .diagnostics import Diagnostics, diagnose
 from .flat_states import best_coefficients, describe_undetermined, listed
-from .future import (
-    End,
-    by_name,
-    end_of,
-    forecast_after,
-    read_inputs,
-    read_regressors,
-    with_regressors,
-    with_totals,
-    without_regressors,
-)
+from .future import Future
 from .lazy import Once
 from .parts import Part, regressions_in, states_of
+from .past import Past, without_regressors
 from .residuals import auxiliary_residuals
 from .shares import Shares, shares_of
 from .summary import summarise
@@ -78,6 +67,7 @@ class Fit:
     """
 
     family: Any = None
+    _model: Any = None  # or a function for it
     _choices: dict[str, Array] = {}  # "orders" (N, 7); and "candidates", each with its series, orders, mean and AICc
     _coefficient_cov: Any = None  # (N, k, k) of the regression coefficients that are parameters, or a function for it
     _gains: Array | None = None  # see best_coefficients
@@ -269,7 +259,7 @@ class Fit:
     def _own_data(self) -> Data:
         if self._observations is not None:
             raise ValueError("this fit was made from a Dask array and does not hold its data: use fit.model with them")
-        if isinstance(self.model, list):
+        if isinstance(vars(self).get("model", self._model), list):
             raise ValueError("this fit has a model of its own for each series: use fit.model[i] with series i")
         return self._data
 
@@ -284,8 +274,9 @@ class Fit:
             vars(estimate)[spread] = own = np.array(getattr(estimate, spread))
             estimate.mean[self._failed[series]] = own[self._failed[series]] = np.nan
             for i in np.flatnonzero(self._failed) if estimate._origin.target in ("observation", "signal") else ():
-                if self.message[i] == CONSTANT:
-                    estimate.mean[i], own[i] = np.fmax.reduce(self._data.series(int(i))), 0
+                cells = self._data.series(int(i))  # which may have grown
+                if self.message[i] == CONSTANT and (np.fmin.reduce(cells) == (constant := np.fmax.reduce(cells))).all():
+                    estimate.mean[i], own[i] = constant, 0
         lacking = np.bincount(series, np.isnan(estimate.mean).reshape(len(series), -1).any(1), len(self._failed)) > 0
         if lacking.any():
             other = "it depends on a flat state that y does not determine, or on a regressor that is NaN"
@@ -306,31 +297,17 @@ class Fit:
         return replace(data, cells=np.where(failed, np.nan, data.cells))
 
     @cached_property
-    def _still(self) -> Model:
-        if kind_of(self.model) is not Model:
-            raise TypeError(f"this needs the fit of a Model or of components, not of a {name_of(type(self.model))}")
-        return without_regressors(self.model, self._parts, self._data)
+    def _past(self) -> Past:
+        return Past(
+            without_regressors(self.model, self._parts, self._own_data()),
+            self._parts,
+            self._usable_data(),
+            self._inputs,
+        )
 
-    @cached_property
-    def _end(self) -> End:
-        return end_of(self._still, self._parts, self._usable_data(), self._inputs)
-
-    def _future(self, steps: int, regressors: Any, u: Any) -> tuple[list[Array], Array | None]:
-        given = zip(regressions_in(self._parts), by_name(self._parts, self._own_data(), regressors), strict=True)
-        futures = [read_regressors(part, own, self._data, steps) for part, own in given]
-        return futures, read_inputs(self._data, self._inputs, u, steps)
-
-    def _from_end(self, model: Model, steps: int, u: Array | None, of: Target) -> Estimate:
-        """A forecast by a model whose prior is the state after the data."""
-        nothing = Data(np.empty((len(self._failed), 0, model.n_outputs)), self._data.count)
-        found = forward.forecast(model, nothing, steps, u=u if u is None or len(u) > 1 else u[0], of=of)
-        found.loglike, found._origin = self._end.loglike, Origin(self._still, self._data, of, self._data.steps)
-        return found
-
-    def _forecast(self, steps: int, futures: list[Array], u: Array | None, of: Target) -> Estimate:
-        if "_end" in vars(self) and self._end.is_whole:
-            return self._from_end(self._end.model(self._still, self._parts, futures), steps, u, of)
-        return forecast_after(self._still, self._parts, self._usable_data(), self._inputs, futures, u, steps, of=of)
+    def _future(self, steps: Any, regressors: Any, u: Any) -> Future:
+        steps = steps if np.ndim(steps) and not self._parts else whole_number("steps", steps)
+        return Future.read(self._own_data(), self._parts, self._inputs, steps, regressors, u)
 
     def forecast(
         self, steps: Any, regressors: Any = None, *, u: Any = None, of: Target = "observation", cumulative: bool = False
@@ -357,22 +334,14 @@ class Fit:
         Estimate
             With means of shape (..., steps, p).
         """
-        data, steps = self._usable_data(), steps if np.ndim(steps) and not self._parts else whole_number("steps", steps)
-        if not cumulative and not self._parts and kind_of(self.model) is not Model:
-            by_name((), data, regressors)
-            future = read_inputs(data, self._inputs, u, np.size(steps) if np.ndim(steps) else steps)
-            found = forecast_after(self.model, (), data, self._inputs, [], future, steps, of=of, **self._options)
-            return self._explained(found, "the forecast has")
-        still, (futures, u) = self._still, self._future(steps, regressors, u)
-        found = self._explained(self._forecast(steps, futures, u, of), "the forecast has")
+        future = self._future(steps, regressors, u)
+        found = self._explained(self._past.forecast(future, of, **self._options), "the forecast has")
         if not cumulative:
             return found
         check_choice("of, for a cumulative forecast,", of, ("observation", "signal"))
-        totals = self._from_end(with_totals(self._end.model(still, self._parts, futures), of), steps, u, of)
         mean = found.mean.cumsum(-2)  # which is NaN from the first step that is unknown
-        cov = np.where(self._failed.reshape(*mean.shape[:-2], 1, 1, 1), found.cov, totals.cov)  # type: ignore[arg-type]
-        unknown = np.isnan(mean)[..., None] | np.isnan(mean)[..., None, :]
-        cov = np.where(unknown, np.where(np.eye(mean.shape[-1]), np.inf, np.nan), cov)
+        cov = np.where(self._failed.reshape(*mean.shape[:-2], 1, 1, 1), found.cov, self._past.total_covs(future, of))
+        mean, cov = unknown_where(np.isnan(mean), mean, cov)
         return Estimate(mean, cov, None, found.loglike, replace(found._origin, target="totals"))
 
     def simulate(
@@ -394,10 +363,9 @@ class Fit:
         ndarray, shape (..., steps, p)
             NaN where the forecast is.
         """
-        still, (futures, u) = self._still, self._future(steps := whole_number("steps", steps), regressors, u)
-        expected = self._explained(self._forecast(steps, futures, u, "observation"), "the paths have").mean
-        model = self._end.model(still, self._parts, futures)
-        paths = simulate(model, steps, size, rng, u=u if u is None or len(u) > 1 else u[0])[1]
+        future = self._future(steps, regressors, u)
+        paths = self._past.paths(future, size, rng)
+        expected = self._explained(self._past.forecast(future, "observation"), "the paths have").mean
         return np.where(np.isnan(expected) | self._failed.reshape(*expected.shape[:-2], 1, 1), expected, paths)
 
     def append(
@@ -427,31 +395,30 @@ class Fit:
             )
         if (times is None) == ("times" in self._options):
             raise ValueError("y_new needs its times" if times is None else "times were given, but the fit had none")
-        is_linear = bool(self._parts) or kind_of(self.model) is Model
-        is_timed = not is_linear and getattr(self.model, "_TAKES_TIMES", False)
+        is_timed = not self._parts and getattr(self.model, "_TAKES_TIMES", False)
         new = read_rows(self._own_data(), self._parts, self._inputs, y_new, regressors, u, not is_timed)
-        each, data, parts = np.ndim(self.loglike) > 0, new.whole_data, new.whole_parts
+        each, inputs = np.ndim(self.loglike) > 0, apart_from_table(new.whole_data, new.whole_inputs)
         options = self._options | ({} if times is None else {"times": np.append(self._options["times"], times, -1)})
-        inputs = None if data.table is not None and data.table.inputs is not None else new.whole_inputs
         if refit:
-            return self.family._refit(data, parts, each=each, u=inputs, start=self.params, **options)
-        rows, series = (data.steps, None) if data.table is None else (data.table.rows, data.table.series_of_rows)
-        regressors = [part.known[..., :rows, :] for part in regressions_in(parts)]
-        model = partial(_with_regressors, self._still, parts, regressors, series) if is_linear else self.model
-        whole = Fit(
-            model=model, data=data, u=None, params=self.params, stderr=self._stderr, free=self._free, loglike=self.loglike,
-            message=self.message, parts=parts, history=self.history, edges=self._edges, options=options,
-            family=self.family, choices=self._choices, coefficient_cov=self._coefficient_cov,
-        )  # fmt: skip
-        whole._inputs = new.whole_inputs
-        if is_linear and (self._data.table is not None or self._data.starts is None) and self._end.is_whole:
-            whole._still, whole._end = (
-                self._still,
-                self._end.after(self._still, self._parts, new.data, new.regressors, new.inputs),
+            return self.family._refit(
+                new.whole_data, new.whole_parts, each=each, u=inputs, start=self.params, **options
             )
-            found = whole._end.loglike
+        whole = fill(
+            object.__new__(Fit),
+            {name: own for name, own in vars(self).items() if not isinstance(vars(Fit).get(name), cached_property)},
+        )
+        whole._data, whole._parts, whole._inputs, whole._options = (
+            new.whole_data,
+            new.whole_parts,
+            new.whole_inputs,
+            options,
+        )
+        whole._past = past = self._past.then(replace(new, whole_data=whole._usable_data()))
+        whole._model, whole._gains = partial(past.model), None
+        if past.known_end is None:
+            found = forward.loglike(whole.model, past.data, u=inputs, **options)
         else:
-            found = forward.loglike(whole.model, whole._usable_data(), u=inputs, **options)
+            found = past.known_end.loglike
         whole.loglike = np.where(self._failed, np.nan, found) if each else float(np.sum(found))
         return whole
 
@@ -470,8 +437,7 @@ class Fit:
             For a Panel, with a row for each of its own. NaN where the data say nothing, or there is no such noise.
         """
         check_choice("of", of, ("observation", "obs_noise", "process_noise"))
-        data = self._usable_data()
-        u = None if data.table is not None and data.table.inputs is not None else self._inputs
+        data, u = self._usable_data(), apart_from_table(self._data, self._inputs)
         if of == "observation":
             with muted(AccuracyWarning):  # the first predictions may hang on rounding, but they are not wanted
                 return forward.innovations(self.model, data, u=u, cov=None, **self._options).standardized
@@ -486,8 +452,8 @@ class Fit:
         -------
         Estimate
             With means of shape (..., T, components), which add up to the signal. Use its `to_frame` and `plot`.
-            They, and its ``regressors``, also have each regressor's own share. With several outputs it has variances
-            alone, of each (component, output).
+            They, and its ``regressors``, also have each regressor's own share. With several outputs there
+            is a share for each (component, output), and unless there is a regression only their variances are kept.
         """
         if not self._parts:
             raise ValueError(
@@ -543,8 +509,5 @@ class Fit:
 
     def __repr__(self) -> str:
         state = "converged" if np.all(self.converged) else "not converged"
-        return f"<Fit of {counted(int(np.max(self._free)), 'parameter')}, log-likelihood {np.nansum(self.loglike):.6g}, {state}>"
-
-
-def _with_regressors(still: Model, parts: tuple[Part, ...], regressors: list[Array], series: Any) -> Model:
-    return with_regressors(still, parts, regressors, series and series())
+        count = counted(int(np.max(self._free)), "parameter")
+        return f"<Fit of {count}, log-likelihood {np.nansum(self.loglike):.6g}, {state}>"

@@ -105,7 +105,8 @@ def summarise(fit: Any, series: int | None) -> str:
     lines = [
         *_title(fit, series),
         f"{own(fit.nobs)} observations; " + (f"NOT CONVERGED: {own(fit.message)}" if own(fit.message) else "converged"),
-        f"log-likelihood {own(fit.loglike):.4f}   AIC {own(fit.aic):.3f}   AICc {own(fit.aicc):.3f}   BIC {own(fit.bic):.3f}",
+        f"log-likelihood {own(fit.loglike):.4f}   AIC {own(fit.aic):.3f}   BIC {own(fit.bic):.3f}"
+        f"   AICc {own(fit.aicc):.3f}",
         "",
         *_table(("", "estimate", "std. error"), rows),
         *_coefficient_rows(fit, series),

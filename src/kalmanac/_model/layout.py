@@ -80,7 +80,9 @@ class Layout:
         self._add_prior(prior, trusted)
         self.is_complex = "c" in [stack.dtype.kind for stack in (*arrays.values(), *self.stacks.values())]
         self.exact = may_be_singular(self.stacks["obs_cov"])
-        self.same_matrices = self.series is None or all(len(self.stacks[name]) == 1 for name in GAIN_MAKERS if name in self.stacks)
+        self.same_matrices = self.series is None or all(
+            len(self.stacks[name]) == 1 for name in GAIN_MAKERS if name in self.stacks
+        )
         self.independent = "cross_cov" not in self.stacks and is_diagonal(self.stacks["obs_cov"])
 
     def _count_series(self, name: str, count: int) -> None:

@@ -71,7 +71,7 @@ def stationary_moments(stacks: dict[str, Array], who: str = STATIONARY_PRIOR) ->
             f"{who} needs a stable transition, but the transition{which} has an eigenvalue of modulus "
             f"{radii.max():.6g}{advice if who == STATIONARY_PRIOR else ''}"
         )
-    mean = np.zeros((1, n))
+    mean: Array = np.zeros((1, n))
     if "state_offset" in stacks:
         mean = np.linalg.solve(np.eye(n) - stacks["transition"][:, 0], stacks["state_offset"][:, 0, :, None])[..., 0]
     if n == 1:

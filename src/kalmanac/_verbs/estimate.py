@@ -258,5 +258,11 @@ class Innovations(Estimate):
         return [*super()._columns(), *standardized]
 
 
+def unknown_where(is_unknown: Array, mean: Array, cov: Array) -> tuple[Array, Array]:
+    """Moments with these quantities (..., q) marked as the core marks them."""
+    marks = np.where(np.eye(mean.shape[-1]), np.inf, np.nan)
+    return np.where(is_unknown, np.nan, mean), np.where(is_unknown[..., None] | is_unknown[..., None, :], marks, cov)
+
+
 def _rows(index: Any, steps: int) -> int:
     return steps if index is None else len(index)

@@ -103,7 +103,7 @@ def _step_at(index: Any, steps: int, at: Any) -> int:
     if isinstance(at, int | np.integer) and (index is None or index.dtype.kind not in "iu" or at < 0):
         if at < -steps:
             raise ValueError(f"at={at} is before the data, which have {steps} steps")
-        return int(at) + steps * (at < 0)
+        return int(at + steps * (at < 0))
     for more in (0, 100, FARTHEST) if index is not None else ():
         try:
             own = relabel(index, 0, steps + more)
@@ -156,7 +156,8 @@ def news(model: Model, before: Any, after: Any, at: Any = -1, *, of: Target = "s
     longer, shorter = (new, old) if new.steps >= old.steps else (old, new)
     if old.index is not None and new.index is not None and not shorter.index.equals(longer.index[: shorter.steps]):
         raise ValueError(
-            f"before and after must have the same times from their first on, but they start {[*old.index[:2]]} and {[*new.index[:2]]}"
+            f"before and after must have the same times from their first on, but they start "
+            f"{[*old.index[:2]]} and {[*new.index[:2]]}"
         )
     step = _step_at(longer.index, longer.steps, at)
     steps = max(longer.steps, step + 1, *model._layout.lengths.values())

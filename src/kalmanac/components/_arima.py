@@ -154,13 +154,15 @@ class Arima(Block):
     def all_terms(self) -> Array:
         """The same of all four, end to end."""
         own = [(self.terms(name), order) for name, order in self.orders.items() if order]
-        return np.array([term for terms, order in own for term in ([np.nan] * order if terms is None else terms)], float)
+        return np.array(
+            [term for terms, order in own for term in ([np.nan] * order if terms is None else terms)], float
+        )
 
     def arguments(self) -> dict[str, Any]:
         fixed = {name: self.terms(name) for name in self.orders} | {"var": self.fixed("arima_var")}
         fixed |= {
             name: True if (own := self.fixed(name)) is None else own for name in self.slots.keys() & {"mean", "drift"}
-        }  # type: ignore[misc]
+        }
         form = "innovation" if self.is_innovation else "observer"
         return {
             "orders": self.orders,
@@ -208,7 +210,9 @@ class Arima(Block):
         return [orders for orders in itertools.islice(itertools.product(*choices), 10_000) if any(orders) or not alone]
 
     def of_orders(self, orders: tuple[int, ...]) -> Block:
-        return Arima(**self.arguments() | {"orders": dict(zip(self.orders, orders, strict=True))})
+        given = self.arguments()
+        given["orders"] = dict(zip(self.orders, orders, strict=True))
+        return Arima(**given)
 
     def is_plainly_needed(self, series: Array, values: Values, errors: Values) -> bool:
         """It predicts the series as well as a long autoregression does, and its last terms are far from zero."""
@@ -243,8 +247,16 @@ class Arima(Block):
                 own = self.slots[name].parameter
                 drawn = own._transform.value(rng.uniform(-1.3, 1.3, (RANDOM_STARTS, 1, own._size)), 1)
                 starts[name] = [own._learned(np.array([each[i][name] for each in fitted])) for i in (0, 1)]
-                if own._pattern is None:
-                    starts[name] += [*drawn]
-                else:  # nothing keeps these stationary
-                    starts[name] = [0.0, *starts[name], *(0.7 * drawn / own._size)]
+                starts[name] = (
+                    [*starts[name], *drawn] if own._pattern is None else _beside_fixed(name, own, starts[name], rng)
+                )
         return starts
+
+
+def _beside_fixed(name: str, own: Parameter, fitted: list[Array], rng: np.random.Generator) -> list[Any]:
+    """Starts for the free terms of a polynomial, which no transform keeps stationary or invertible."""
+    transform = AUTOREGRESSIVE if name.endswith("ar") else MOVING_AVERAGE
+    drawn = rng.uniform(-1, 1, (2000, own._size)) * np.linspace(0, 2, 2000)[:, None] / own._size
+    sound = drawn[transform.admits(own._whole(drawn))]
+    sound = sound[:: 1 + len(sound) // RANDOM_STARTS] if len(sound) else drawn[:1]
+    return [*(np.where(transform.admits(own._whole(one))[:, None], one, sound[0]) for one in fitted), *sound]

@@ -155,7 +155,7 @@ class Assembly:
             shape = (count, 1, *(sizes[axis] for axis in EVERY_AXES[name]))
             stacks[name] = stacks[name].repeat(count, 0) if name in stacks else np.zeros(shape)
         for name, place, entry in entries:
-            stacks[name][(slice(None), 0, *place)] += entry
+            stacks[name][:, 0][(slice(None), *place)] += entry
         return stacks
 
     def model(self, values: Array, steps: int | None = None, table: Table | None = None) -> Model:

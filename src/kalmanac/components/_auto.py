@@ -179,9 +179,9 @@ class Choice:
         for orders in FIRST_ORDERS if constants else ():
             self._improves(Shape(tuple(map(min, orders, self.limits)), constants[0]))
         while constants:
-            orders, constant = self.best()
-            moved = (Shape(tuple(map(sum, zip(orders, move, strict=True))), constant) for move in MOVES)
-            if not any(map(self._improves, itertools.chain(moved, (Shape(orders, other) for other in constants)))):
+            now = self.best()
+            moved = (now._replace(orders=tuple(map(sum, zip(now.orders, move, strict=True)))) for move in MOVES)
+            if not any(map(self._improves, itertools.chain(moved, (Shape(now.orders, other) for other in constants)))):
                 break
         if constants and (best := self.best()).orders[1] + best.orders[3]:  # a moving average may have a higher summit
             again = self._fit(best, False, np.inf)

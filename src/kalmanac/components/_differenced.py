@@ -1,6 +1,7 @@
 """An ARIMA model, alone or with regressions, is fitted in the core: the series is differenced, and the scale, the mean
 and the coefficients are concentrated out. A series that this does not suit is left to the general search."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from .._learning.lazy import Once
 from .._learning.likelihood.climb import BLUNT
 from .._learning.likelihood.nesting import Nested
 from .._learning.likelihood.search import Effort, Found
-from .._learning.optimise import Ascent
+from .._learning.optimise import Ascent, covariances
 from .._learning.parts import regressions_in
 from ._arima import Arima
 from ._assembly import Assembly
@@ -61,8 +62,7 @@ class DifferencedSearch(ComponentSearch):
         rows = self.data.starts if self.data.table is not None else np.arange(self.count) % len(own) * own.shape[1]
         return np.ascontiguousarray(own.reshape(-1, own.shape[-1])), np.asarray(rows, np.int64), int(is_flat.sum())
 
-    def _run_core(self, effort: Effort, start: Any) -> tuple[ArimaJob, Array]:
-        """The job that has been done, and the values (N, k) that it found."""
+    def _run_core(self, effort: Effort, start: Any) -> ArimaJob:
         block, data, fixed, (weights, rows, flats) = self.block, self.data, self.block.all_terms(), self._regressors()
         if start is not None:  # NaN, for a series that has none, leads to the core's own starts
             start = self.read_start(start)
@@ -73,31 +73,42 @@ class DifferencedSearch(ComponentSearch):
             weights, rows, flats, np.ascontiguousarray(data.cells), starts, start, effort.tol, effort.max_iter,
             self.is_hasty,
         )  # fmt: skip
-        threads = threads_for(self.threads, LIKELIHOODS * data.cells.size * (4 + block.size) // 12, 1, 1) if self.count > 1 else 1
+        threads = (
+            threads_for(self.threads, LIKELIHOODS * data.cells.size * (4 + block.size) // 12, 1, 1)
+            if self.count > 1
+            else 1
+        )
         size = max(-(-self.count // PIECES), 100 * threads)
         for first in range(0, self.count, size):
             run_shared(job, min(size, self.count - first), threads, first=first)
             effort.report(0.8 * min(1, (first + size) / self.count))
-        values = np.empty((self.count, self.space.size))
-        found = [i for i, term in enumerate(fixed.tolist()) if term != term] + [*range(len(fixed) + flats, job.estimates.shape[1])]
-        values[:, self.terms + self.coefficients + self.constant + self.variance] = job.estimates.take(found, 1)
-        if "drift" in block.slots:
-            values[:, self.constant] /= block.span
-        return job, values
+        return job
 
-    def _covs(self, job: ArimaJob, values: Array, done: Array, rest: Found | None) -> Array:
-        """From the general likelihood, at the same summits."""
-        self.settle_units(values := values[done], done)
-        self.centres[done] = values
-        self.centres[np.ix_(done, self.terms + self.variance)] = 0
-        points = np.zeros(values.shape)
-        points[:, self.terms] = job.points[done]
-        points[:, self.variance] = np.arcsinh(np.sqrt((values / self.units[done])[:, self.variance]))
-        covs = self.covs(Ascent(points, done, job.notes[done, 0], points))
+    def _values(self, estimates: Array) -> Array:
+        """(..., k) from the core's."""
+        fixed, width = self.block.all_terms().tolist(), estimates.shape[-1]
+        others = self.coefficients + self.constant + self.variance
+        values = np.empty((*estimates.shape[:-1], self.space.size))
+        found = [i for i, term in enumerate(fixed) if math.isnan(term)] + [*range(width - len(others), width)]
+        values[..., self.terms + others] = estimates.take(found, -1)
+        if "drift" in self.block.slots:
+            values[..., self.constant] /= self.block.span
+        return values
+
+    def _covs(self, job: ArimaJob, edges: Array, rest: Found | None) -> Array:
+        curvatures, rates = job.turn_to_errors()
+        job.run(0, self.count)
+        k, information = len(self.terms), np.tile(np.eye(self.space.size), (self.count, 1, 1))
+        information[:, :k, :k] = np.nan_to_num(
+            np.tril(curvatures) + np.tril(curvatures, -1).swapaxes(1, 2), posinf=0, neginf=0
+        )
+        at_edge = np.pad(edges[:, self.terms], ((0, 0), (0, self.space.size - k)))
+        covs = covariances(information, self._values(np.nan_to_num(rates)), at_edge, edges)
         return covs if rest is None else np.where(np.isnan(job.notes[:, 0, None, None]), rest.covs(), covs)
 
     def solve(self, effort: Effort, start: Any, problems: Array | None = None) -> Found:
-        job, values = self._run_core(effort, start)
+        job = self._run_core(effort, start)
+        values = self._values(job.estimates)
         loglike, gains, promise, bluntness = job.notes.T
         is_left, points = np.isnan(loglike), np.zeros(values.shape) + 1
         points[:, self.terms] = job.points
@@ -107,7 +118,9 @@ class DifferencedSearch(ComponentSearch):
             rest = super().solve(effort, start, is_left.nonzero()[0])
             values[is_left], edges[is_left] = rest.values[is_left], rest.edges[is_left]
             loglike, gains = np.where(is_left, rest.loglike, loglike), None
-            messages = [other if left else own for own, other, left in zip(messages, rest.messages, is_left, strict=True)]
+            messages = [
+                other if left else own for own, other, left in zip(messages, rest.messages, is_left, strict=True)
+            ]
         effort.report(1)
         is_blunt = max(bluntness.tolist()) > BLUNT or (rest is not None and rest.is_blunt)
-        return Found(values, loglike.copy(), messages, edges, Once(self._covs, job, values, done, rest), is_blunt, gains)
+        return Found(values, loglike.copy(), messages, edges, Once(self._covs, job, edges, rest), is_blunt, gains)

@@ -1,7 +1,7 @@
 """The search for a factor model, whose parameters are too many for a dense curvature.
 
 Most columns need no cell of their own in the filter. Less ρ times its last value, such a column is white noise about
-λ (f[t] - ρ f[t-1]), so all of them collapse into as many cells as there are such factors (Jungbacker and Koopman, 2015).
+λ (f[t] - ρ f[t-1]), so all of them collapse into one cell for each such factor (Jungbacker and Koopman, 2015).
 Their gradient comes from the smoothed factors, by Fisher's identity. The cost is then linear in the columns.
 """
 

@@ -151,7 +151,7 @@ class Idiosyncratic(Block):
         self.owners = owners = np.arange(p).repeat(sizes)
         self.lags = np.arange(n) - (sizes.cumsum() - sizes)[owners]
         self.labels = tuple(
-            f"idiosyncratic_{(outputs or [0])[i]}" + f"_lag{k}" * bool(k)
+            f"idiosyncratic_{(outputs or [0])[int(i)]}" + f"_lag{k}" * bool(k)
             for i, k in zip(owners, self.lags, strict=True)
         )
         pattern = Pattern.where(np.arange(p) >= skipped)

@@ -1,6 +1,7 @@
-"""The search for components of several outputs. Each output has a scale of its own, so there is no common one to screen."""
+"""The search for components of several outputs. Each has a scale of its own, so there is no common one to screen."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -14,8 +15,8 @@ from ._starts import best_linear, flag_collinear, linear_coordinates
 
 
 class JointSearch(ComponentLikelihood):
-    def column(self, output: int) -> str:
-        return f"y's column {output if self.data.outputs is None else [*self.data.outputs][output]!r}"
+    def column(self, output: Any) -> str:
+        return f"y's column {int(output) if self.data.outputs is None else [*self.data.outputs][output]!r}"
 
     def members(self, problem: int) -> list[int]:
         return [problem] if self.each else list(range(self.total))
@@ -48,8 +49,9 @@ class JointSearch(ComponentLikelihood):
                     steps = np.flatnonzero(~np.isnan(self.series.series(series)[:, output]))
                     if len(off := np.flatnonzero(np.diff(steps) % 3)):
                         faults[series * self.each] = (
-                            f"{self.column(output)} is quarterly, but it has values at {self.data.place_of(series, steps[off[0]])} "
-                            f"and {self.data.place_of(series, steps[off[0] + 1])}: keep only each quarter's last month"
+                            f"{self.column(output)} is quarterly, but it has values at "
+                            f"{self.data.place_of(series, steps[off[0]])} and "
+                            f"{self.data.place_of(series, steps[off[0] + 1])}: keep only each quarter's last month"
                         )
         return faults | super().faults()
 
@@ -87,7 +89,7 @@ class JointSearch(ComponentLikelihood):
         """(starts, k). It settles the problem's units."""
         space, series = self.space, self.residuals(problem)
         self.scales[problem] = np.sqrt(np.nanmean(series**2, 0))
-        starts = {}
+        starts: dict[str, tuple[list[Any], Any]] = {}
         for block, _, names in self.assembly.members:
             found = block.joint_starts(series, self.scales[problem])
             starts |= {name: found[key] for key, name in names.items() if name in space.places}

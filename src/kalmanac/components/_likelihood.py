@@ -124,7 +124,7 @@ class ComponentLikelihood(Climb):
         """For each series or for all, from values that are laid out as the weights are."""
         return Data(values, self.total, self.data.starts).per_series(measure) if self.is_packed else measure(values)
 
-    def seen(self) -> Array:
+    def seen(self) -> Any:
         """Laid out as the weights are: whether any cell of a row is."""
         return ~np.isnan(self.series.cells if self.is_packed else self.series.padded()).all(-1, keepdims=True)
 
@@ -132,9 +132,7 @@ class ComponentLikelihood(Climb):
         faults, data = super().faults(), self.data
         parts = regressions_in(self.parts)
         if parts and (undefined := ~np.isfinite(self.regressors)).any():
-            labels = [
-                label for part in parts for label in self.assembly.labels[part.first :][: part.width]
-            ]
+            labels = [label for part in parts for label in self.assembly.labels[part.first :][: part.width]]
             for series, step, column in (data if self.is_packed else replace(data, starts=None)).first_steps(
                 undefined & self.seen()
             ):
@@ -212,11 +210,15 @@ class ComponentLikelihood(Climb):
 
     def _blank_results(self, count: int, verb: str) -> dict[str, Array]:
         n, steps = self.assembly.n, self.data.steps
-        shapes = sum_shapes(count, 2, n, self.assembly.p, 0, "noise") if verb == "score" else {"loglike": (count,)}
-        shapes |= {
-            "predict": {"mean": (count, 1, n)},
-            "smooth": {"mean": (count, steps, n), "cov": (count, steps, n, n)},
-        }.get(verb, {})  # type: ignore[arg-type]
+        shapes: dict[str, tuple[int, ...]] = {"loglike": (count,)}
+        if verb == "score":
+            shapes = sum_shapes(count, 2, n, self.assembly.p, 0, "noise")
+        elif verb != "loglike":
+            shapes |= (
+                {"mean": (count, steps, n), "cov": (count, steps, n, n)}
+                if verb == "smooth"
+                else {"mean": (count, 1, n)}
+            )
         return {name: np.zeros(shape) for name, shape in shapes.items()}
 
     def _results(

@@ -46,7 +46,7 @@ def companion(terms: Array, lags: int | None = None) -> Array:
 
 
 def stationary_covs(transitions: Array, noises: Array) -> Array:
-    """P = A P A' + Q for stacks (B, n, n) of stable A. Complex ones (B, directions, n, n) differ only in their steps."""
+    """P = A P A' + Q for stable A (B, n, n). Complex stacks (B, directions, n, n) differ only in their steps."""
     is_stepped = transitions.dtype.kind == "c"
     A, Q = (own[:, 0].real if is_stepped else own for own in (transitions, noises))
     solve = _solver(A, Q)
@@ -62,10 +62,14 @@ def _solver(A: Array, Q: Array) -> Callable[[Array], Array]:
     n, scales = A.shape[-1], noise_scales(A, Q)
     scales += scales == 0
     if n > MOST_FOR_KRONECKER:
-        return lambda sources: np.array([solve_lyapunov(a[None], own, s[None]) for a, own, s in zip(A, sources, scales, strict=True)])
+        return lambda sources: np.array(
+            [solve_lyapunov(a[None], own, s[None]) for a, own, s in zip(A, sources, scales, strict=True)]
+        )
     A, units = A / scales[..., None] * scales[:, None], (scales[..., None] * scales[:, None])[:, None]
     try:
-        inverse = np.linalg.inv(np.eye(n * n) - (A[:, :, None, :, None] * A[:, None, :, None]).reshape(-1, n * n, n * n))
+        inverse = np.linalg.inv(
+            np.eye(n * n) - (A[:, :, None, :, None] * A[:, None, :, None]).reshape(-1, n * n, n * n)
+        )
     except np.linalg.LinAlgError:
         return lambda sources: sources * np.nan
 
@@ -97,9 +101,13 @@ class _Whittle:
         self.root = root
 
 
+def _as_terms(flat: Array, size: int) -> Array:
+    return flat.reshape(*flat.shape[:-1], flat.shape[-1] // size**2, size, size)
+
+
 def _radii(terms: Array) -> Array:
     """One over the modulus of the least root of I - terms[0] z - ..., for terms (..., order, m, m)."""
-    is_finite = np.isfinite(terms).all((-1, -2, -3))
+    is_finite = np.asarray(np.isfinite(terms).all((-1, -2, -3)))
     transitions = companion(np.where(is_finite[..., None, None, None], terms, 0))
     return np.where(is_finite, np.abs(np.linalg.eigvals(transitions)).max(-1), np.inf)
 
@@ -137,7 +145,7 @@ class MovingMatrices(Transform):
         return value / unit
 
     def admits(self, value: Array) -> Array:
-        return _radii(-value.reshape(*value.shape[:-1], -1, self.size, self.size)) < 1 / INSIDE
+        return _radii(-_as_terms(value, self.size)) < 1 / INSIDE
 
 
 @stored("stable matrices transform")
@@ -148,11 +156,8 @@ class StableMatrices(Transform):
 
     size: int
 
-    def _terms(self, flat: Array) -> Array:
-        return flat.reshape(*flat.shape[:-1], -1, self.size, self.size)
-
     def value(self, free: Array, unit: Any) -> Array:
-        terms, eye = self._terms(free), np.eye(self.size)
+        terms, eye = _as_terms(free, self.size), np.eye(self.size)
         if (order := terms.shape[-3]) == 1:  # the recursion, in short
             whole = divided(terms, cholesky(eye + terms @ terms.swapaxes(-1, -2)))
         else:
@@ -164,20 +169,24 @@ class StableMatrices(Transform):
         return unit * whole.reshape(free.shape)
 
     def admits(self, value: Array) -> Array:
-        return _radii(self._terms(value)) < 1 - MARGIN
+        return _radii(_as_terms(value, self.size)) < 1 - MARGIN
 
     def check(self, name: str, value: Array) -> None:
         super().check(name, value)
         if not self.admits(value).all():
-            raise ValueError(f"{name} is not stationary: it has a root of modulus {1 / _radii(self._terms(value)).max():.6g}")
+            raise ValueError(
+                f"{name} is not stationary: a root has modulus {1 / _radii(_as_terms(value, self.size)).max():.6g}"
+            )
 
     def free(self, value: Array, unit: Any, closely: bool = False) -> Array:
-        m, terms = self.size, self._terms(value / unit)
+        m, terms = self.size, _as_terms(value / unit, self.size)
         order, eye = terms.shape[-3], np.eye(m)
         shrink = (INSIDE if closely else 0.97) / _radii(terms).clip(INSIDE if closely else 0.97)
         terms = terms * (shrink[..., None] ** np.arange(1, order + 1))[..., None, None]
         A = companion(terms, order + 1)
-        P = stationary_cov(A.reshape(-1, *A.shape[-2:]), np.diag(1.0 * (np.arange(A.shape[-1]) < m))[None]).reshape(A.shape)
+        P = stationary_cov(A.reshape(-1, *A.shape[-2:]), np.diag(1.0 * (np.arange(A.shape[-1]) < m))[None]).reshape(
+            A.shape
+        )
         lagged = [P[..., :m, k * m : (k + 1) * m] for k in range(order + 1)]
         recursion, free = _Whittle(cholesky(lagged[0])), []
         for k in range(order):
@@ -208,7 +217,7 @@ class Covariance(Transform):
         root, (rows, columns) = cholesky(self._square(value / unit)), _triangle(self.size)
         return np.where(rows == columns, np.log(root[..., rows, rows]), root[..., rows, columns])
 
-    def admits(self, value: Array) -> Array:
+    def admits(self, value: Array) -> Any:
         with np.errstate(all="ignore"):
             return np.isfinite(cholesky(self._square(value))).all((-1, -2))
 
@@ -234,7 +243,7 @@ def covariance_parameter(size: int) -> Parameter:
 def regress_on_lags(series: Array, sources: list[tuple[Array, int]]) -> tuple[Array, Array]:
     """A series (T, m) on others, each at a lag: the terms (sources, m, m), and the errors."""
     steps, m = series.shape
-    design = np.zeros((steps, len(sources), m))
+    design: Array = np.zeros((steps, len(sources), m))
     for i, (source, lag) in enumerate(sources):
         design[lag:, i] = source[: max(0, steps - lag)]
     design = design.reshape(steps, len(sources) * m)

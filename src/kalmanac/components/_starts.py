@@ -53,7 +53,7 @@ def linear_coordinates(search: ComponentLikelihood) -> Array:
 
 
 def best_linear(search: ComponentLikelihood, values: Array, units: Array, problems: Array) -> Array:
-    """With the best means and coefficients for the other values, by Newton's step. It flags those that y cannot tell."""
+    """With the best means and coefficients for the other values, by Newton's step. It flags any that are collinear."""
     own, values = np.flatnonzero(linear_coordinates(search)), values.copy()
     steps = np.eye(search.space.size)[own] * units[:, None]
     slopes = search.slopes_of(values, problems)[1]
@@ -84,7 +84,8 @@ def _collinear(search: ComponentLikelihood, coordinates: Array) -> str:
         )
     if not others:
         return f"the regressor {names[0]!r} is zero wherever y is observed: drop it"
-    return f"{names[0]!r} is collinear with {listed([*others])}, which can make {'a constant' if 'mean' in names[0] else 'it'} too: drop it"
+    what = "a constant" if "mean" in names[0] else "it"
+    return f"{names[0]!r} is collinear with {listed([*others])}, which can make {what} too: drop it"
 
 
 class ScreenedStarts(ComponentLikelihood):

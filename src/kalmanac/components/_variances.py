@@ -47,9 +47,9 @@ def quick_loglike(search: ComponentLikelihood) -> Callable[[Array], float] | Non
     def loglike(values: Array) -> float:
         if not hasattr(threads, "jobs"):
             prepare()
-        numbers = values.dot(rates, threads.numbers)
         if not (min(own := values.tolist(), default=0) >= 0 and sum(own) < np.inf):
             return -np.inf
+        numbers = values.dot(rates, threads.numbers)
         if base is not None:
             numbers += base
         run, result = threads.jobs[numbers.item(0) > 0]

@@ -1,7 +1,7 @@
 """Vector ARMA models:  (I - ar B - ...)(y - mean) = (I + ma B + ...) noise.
 
-The states are blocks of p, of which the first is the series itself. The transition has ar as its first column of blocks,
-and then a shift; the noise enters by (I, ma).
+The states are blocks of p, of which the first is the series itself. The transition has ar as its first column of
+blocks, and then a shift; the noise enters by (I, ma).
 """
 
 from collections.abc import Hashable, Iterator, Sequence
@@ -34,7 +34,8 @@ class Varma(Block):
         self.outputs, n = m, checked_size("varma", m * max(p, q + 1), "take lower orders")
         if (count := m * m * (p + q) + m * (m + 1) // 2) > MOST_PARAMETERS:
             raise ValueError(
-                f"varma({p}, {q}) of {m} outputs has {count:,} parameters, and the limit is {MOST_PARAMETERS:,}: see factors"
+                f"varma({p}, {q}) of {m} outputs has {count:,} parameters, and the limit is "
+                f"{MOST_PARAMETERS:,}: see factors"
             )
         self.slots = {
             name: Slot(Parameter(kind(m), (order, m, m)))

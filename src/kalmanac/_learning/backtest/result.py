@@ -52,7 +52,7 @@ class Backtest(Moments):
         by : {None, "horizon", "series", "origin"}
             Keep this axis. The default averages over all three.
         period : int
-            The MASE divides each series' errors by its mean absolute change over so many steps, before the first origin.
+            The MASE divides a series' errors by its mean absolute change over so many steps, before the first origin.
         probability : float
             That of the intervals whose coverage is counted.
 
@@ -162,4 +162,5 @@ class Backtest(Moments):
 
     def __repr__(self) -> str:
         origins, horizon = self.errors.shape[-3:-1]
-        return f"<Backtest of {origins} origins and {horizon} steps{'' if self._data.count is None else f', {self._data.count} series'}>"
+        series = "" if self._data.count is None else f", for {self._data.count} series"
+        return f"<Backtest of {origins} origins and {horizon} steps{series}>"

@@ -14,6 +14,7 @@ from ..._verbs import forward
 from ..._verbs.kinds import is_served, kind_of
 from ..._verbs.problem import Problem, owned_inputs
 from ..._warnings import ConvergenceWarning, muted, warn
+from ..appending import apart_from_table
 from ..likelihood.fitting import Fittable, fit, open_search
 from .result import Backtest
 
@@ -75,7 +76,7 @@ def _read_origins(data: Data, origins: Any, horizon: int, step: int) -> tuple[Ar
         count = whole_number("origins", origins, 1)
         reach = horizon + step * (count - 1)
         reasons = [
-            f"the first of {count} origins is before the data: with horizon={horizon} they need more than {reach} steps, and y has {own}"
+            f"the first of {count} origins is before the data: they reach back {reach} steps, and y has {own}"
             * (own <= reach)
             for own in data.lengths.tolist()
         ]
@@ -107,7 +108,7 @@ def _forecasts(
     for own in out.values():
         own.fill(np.nan)
     if kind_of(model) is Model:
-        problem = Problem(model, data, None if data.table is not None and data.table.inputs is not None else u)
+        problem = Problem(model, data, apart_from_table(data, u))
         if problem.is_complex or problem.series != len(origins):
             raise ValueError("backtest takes real data, and a model for no more series than y has")
         problem.run(
@@ -208,7 +209,7 @@ def backtest(
                     found = fit(family, training, each=each, u=inputs, max_iter=max_iter, tol=tol, threads=threads)
             except ValueError as error:
                 raise ValueError(f"up to origin {first + 1} of {seen.shape[1]}, {error}") from None
-            said = found.message if each else [found.message] * len(messages)
+            said = found.message if isinstance(found.message, list) else [found.message] * len(messages)
             model, messages, failed = (
                 found.model,
                 [old or new for old, new in zip(messages, said, strict=True)],

@@ -69,7 +69,9 @@ class Climb(Search):
 
     def values(self, points: Array, problems: Array) -> Array:
         """The parameters at points (B, ..., k)."""
-        return self.space.values(points, self.units[problems].reshape(len(points), *[1] * (points.ndim - 2), self.space.size))
+        return self.space.values(
+            points, self.units[problems].reshape(len(points), *[1] * (points.ndim - 2), self.space.size)
+        )
 
     def loglikes(self, points: Array, problems: Array) -> Array:
         return self.loglikes_of(self.values(points, problems), problems)
@@ -179,7 +181,9 @@ class Climb(Search):
 
     def solve(self, effort: Effort, start: Any, problems: Array | None = None) -> Found:
         """Of these problems, or all."""
-        best, promise = self.climb(effort, self.read_start(start), np.arange(self.count) if problems is None else problems)
+        best, promise = self.climb(
+            effort, self.read_start(start), np.arange(self.count) if problems is None else problems
+        )
         values, loglike = np.full((self.count, self.space.size), np.nan), np.full(self.count, np.nan)
         edges = np.zeros(values.shape, bool)
         if len(best.problems):

@@ -230,7 +230,9 @@ class FamilySearch(Climb):
     def _evaluate(self, points: Array, problems: Array, is_central: bool) -> tuple[Array, Array]:
         found, gradients = np.full(len(points), -np.inf), np.zeros(points.shape)
         evaluate_one, k = self._by_score if self.is_linear else self._by_differences, self.space.size
-        steps = np.vstack([np.zeros(k), *((CENTRAL * np.eye(k), -CENTRAL * np.eye(k)) if is_central else [FORWARD * np.eye(k)])])
+        steps = np.vstack(
+            [np.zeros(k), *((CENTRAL * np.eye(k), -CENTRAL * np.eye(k)) if is_central else [FORWARD * np.eye(k)])]
+        )
         for row, (point, problem) in enumerate(zip(points, problems, strict=True)):
             values = self.space.values(point + steps, self.units[problem])
             with self._trying():

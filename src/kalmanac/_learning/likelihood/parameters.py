@@ -32,7 +32,7 @@ class Transform(ABC):
     def free(self, value: Array, unit: Any, closely: bool = False) -> Array:
         """A value near an edge is drawn in, as a rough start should be; `closely`, only as far as it must be."""
 
-    def admits(self, value: Array) -> Array:
+    def admits(self, value: Array) -> Any:
         """Whether the values (..., entries) are in its range, as an array (...)."""
         return np.isfinite(value).all(-1)
 
@@ -55,7 +55,7 @@ class Positive(Transform):
     def free(self, value: Array, unit: Any, closely: bool = False) -> Array:
         return np.arcsinh(np.sqrt(value / unit))
 
-    def admits(self, value: Array) -> Array:
+    def admits(self, value: Array) -> Any:
         return ((value >= 0) & (value < np.inf)).all(-1)
 
     def at_edge(self, free: Array) -> Array:
@@ -99,7 +99,7 @@ class Between(Transform):
         place, limit = (place / INSIDE, 1 - 1e-12) if closely and not self.reachable else (place, 0.999)
         return (np.arcsin if self.reachable else np.arctanh)(np.clip(place, -limit, limit))
 
-    def admits(self, value: Array) -> Array:
+    def admits(self, value: Array) -> Any:
         inside = np.less_equal if self.reachable else np.less
         return (inside(self.low, value) & inside(value, self.high)).all(-1)
 
@@ -135,7 +135,7 @@ class Stable(Transform):
     def free(self, value: Array, unit: Any, closely: bool = False) -> Array:
         return self.partial.free(self.partials(value, INSIDE if closely else 0.98), unit, closely)
 
-    def admits(self, value: Array) -> Array:
+    def admits(self, value: Array) -> Any:
         with np.errstate(all="ignore"):  # a root on the circle is moved just off it
             shrunk = value * INSIDE ** (self.partial.reachable * np.arange(1, value.shape[-1] + 1))
             return (np.abs(self.partials(shrunk)) < 1).all(-1)
