@@ -28,6 +28,10 @@ nav:
       - tables.md
       - verbs.md
       - fitting.md
+      - arima.md
+      - forecasting.md
+      - several-outputs.md
+      - samplers.md
       - em.md
       - noise-levels.md
       - continuous.md

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-MODULES = ("kalmanac", "kalmanac.components", "kalmanac.processes", "kalmanac.dask")
+MODULES = ("kalmanac", "kalmanac.components", "kalmanac.processes", "kalmanac.dask", "kalmanac.jax")
 
 
 def parameters(thing):

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import kalmanac as ka
+from kalmanac.components import arima, auto_arima, factors, level, noise, varma
 
 from .problems import STREAMS, WORKLOADS, dense, feed, irregular, manoeuvring, mixture, on_grid, run
 
@@ -147,6 +148,31 @@ class Frames:
 
     def time_update(self):
         self.stream.update(self.frame)
+
+
+class Forecasters:
+    def setup(self):
+        self.airline = arima((0, 1, 1), (0, 1, 1, 12))
+        self.y = np.random.default_rng(0).standard_normal((12, 12)).cumsum(0).cumsum() / 10
+        self.wide, self.likelihood = dense(2, 30, 300, gaps=0.1)[1], ka.Likelihood(level() + noise(), self.y)
+
+    def time_airline(self):
+        ka.fit(self.airline, self.y)
+
+    def time_auto_arima(self):
+        ka.fit(auto_arima(12), self.y)
+
+    def time_backtest(self):
+        ka.backtest(self.airline, self.y, horizon=12, origins=24)
+
+    def time_varma(self):
+        ka.fit(varma(1, 1), self.wide[:, :3])
+
+    def time_factors(self):
+        ka.fit(factors(2), self.wide)
+
+    def time_likelihood_with_gradient(self):
+        self.likelihood.with_gradient([1.0, 2.0])
 
 
 class NoiseLevels:

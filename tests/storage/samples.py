@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import kalmanac as ka
-from kalmanac.components import arima, cycle, level, noise, regression, seasonal, trend
+from kalmanac.components import arima, auto_arima, cycle, factors, level, noise, regression, seasonal, trend, varma
 
 TRACKER = ka.Model(
     transition=[[1, 1], [0, 1]], observation=[1, 0], process_cov=[0.5, 0.25], obs_cov=2, states=("x", ("v", 1))
@@ -56,6 +56,12 @@ def panel():
     return ka.Panel.from_offsets(np.r_[ROWS, ROWS[:7] ** 2], [0, 12, 19])
 
 
+def columns():
+    """Three that share a factor."""
+    steps = np.arange(1.0, 61)[:, None]
+    return np.sin(steps / 3) * [1, 2, -1] + np.sin(steps**2 * [1, 2, 3]) / 2
+
+
 SAMPLES = {
     "model": lambda: TRACKER.replace(prior=ka.Gaussian([1, 2], [3, 4], diffuse=[True, False])),
     "continuous model": lambda: MOVING,
@@ -82,6 +88,10 @@ SAMPLES = {
     "bank": lambda: bank_of(TRACKER, [5, -2, 2**62], gate=0.999, recover=2),
     "continuous bank": lambda: bank_of(MOVING, ["a", "", "Zürich"], late="drop"),
     "panel fit": lambda: ka.fit(level() + noise(), panel()),
+    "chosen fit": lambda: ka.fit(auto_arima() + regression(np.arange(62.0) % 5, estimate="ml"), columns()[:, 0]),
+    "appended fit": lambda: ka.fit(arima((3, 1, 0), drift=True, ar=[None, 0, None]), columns()[:50, 0]).append(ROWS),
+    "varma fit": lambda: ka.fit(varma(1, 0, mean=True), columns()),
+    "factor fit": lambda: ka.fit(factors(1), columns()),
 }
 
 
@@ -137,6 +147,11 @@ PICKLED = {
     "diagnostics": lambda: ka.fit(level() + noise(), ROWS).diagnostics(2),
     "components": lambda: arima((1, 0, 1), mean=True) + noise(1),
     "used components": used_components,
+    "backtest": lambda: ka.backtest(TRACKER, ROWS, 2, 3),
+    "news": lambda: ka.news(TRACKER, ROWS[:9], ROWS),
+    "coefficients": lambda: SAMPLES["fit"]().coefficients,
+    "shares": lambda: ka.fit(level() + regression(columns()[:, 1:]) + noise(), columns()[:, 0]).components(),
+    "likelihood": lambda: ka.Likelihood(level() + noise(), ROWS),
     "family": lambda: ka.Family(with_variance, r=ka.bounded(1, 0.1, 9)),
 }
 

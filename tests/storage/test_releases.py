@@ -19,7 +19,7 @@ from tests.support.oracle import assert_close
 HERE = Path(__file__).parent
 RESULTS = (
     "mean", "cov", "loglike", "lag_one_cov", "standardized", "weights", "regimes", "probabilities", "matrix", "vector",
-    "gain", "scales", "stderr", "transition", "ljung_box", "rejected", "steps",
+    "gain", "scales", "stderr", "transition", "ljung_box", "rejected", "steps", "errors", "impacts",
 )  # fmt: skip
 
 
@@ -40,6 +40,8 @@ def behaviour(value):
     if isinstance(value, ka.Fit):
         ahead = value.forecast(2)
         return [value.loglike, ahead.mean, ahead.cov, *value.params.values(), *value.stderr.values()]
+    if isinstance(value, ka.Likelihood):
+        return value.with_gradient([1.0, 2.0])
     if isinstance(value, ka.Bank):
         steps = [value.update(sorted(value), np.full(len(value), 14.0 + t), time=99.0 + t) for t in range(3)]
         return [own for step in steps for own in attributes(step)]
