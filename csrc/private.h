@@ -182,7 +182,7 @@ typedef struct {
     double *points, *notes; /* (N, k), (N, KA_ARIMA_NOTES) */
     /* Optional: no search is made, and these are found at the start. Minus the Hessian (N, k, k), in its lower
      * triangle; and how the estimates move (N, k + e, ...) with each coordinate, and with each of the independent
-     * standard errors that the e coefficients that are parameters, the constant and the variance have there. */
+     * standard errors that the e coefficients, the constant and the variance have there. */
     double *curvatures, *rates;
     double *estimates; /* (N, ...) all of the terms, the coefficients, the constant and the variance */
     int (*interrupted)(void *);

@@ -1,5 +1,6 @@
 """ARIMA fits in the core, their fixed lags and coefficients, and the choice of orders."""
 
+import pickle
 import warnings
 
 import numpy as np
@@ -280,3 +281,16 @@ def test_each_series_of_a_panel_gets_the_model_that_it_would_alone(with_regresso
         assert fits.summary(key).splitlines()[:3] == alone.summary().splitlines()[:3]
         if with_regressor:
             assert_allclose(fits.coefficients.std[i], alone.coefficients.std, 1e-6)
+
+
+@pytest.mark.parametrize("gaps", [[], [3, 40, 41]])
+def test_the_core_has_the_coefficients_that_the_filter_finds(gaps):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((150, 3))
+    y = (X.sum(1) + rng.standard_normal(150)).cumsum()
+    y[gaps] = np.nan
+    fit = ka.fit(arima((1, 1, 1), drift=True) + regression(X[:, :1], estimate="ml") + regression(X[:, 1:]), y)
+    by_filter = pickle.loads(pickle.dumps(fit)).coefficients
+    assert fit._known_coefficients is not None
+    np.testing.assert_allclose(fit.coefficients.mean, by_filter.mean, rtol=1e-9)
+    np.testing.assert_allclose(fit.coefficients.cov, by_filter.cov, rtol=1e-9)

@@ -228,7 +228,7 @@ static void fit_model(arma_search *s, nested_model *model, const double *start)
 static void find_errors(arma_search *s, idx index, idx width, double *below)
 {
     const ka_arima_job *job = s->job;
-    const idx k = s->size, errors = s->columns.count - s->columns.flats;
+    const idx k = s->size, errors = s->columns.count - s->columns.gaps;
     const double *start = job->start + index * k;
     double value, *rates = job->rates + index * (k + errors) * width;
     measure_curvature(&s->climber, start);
@@ -236,10 +236,14 @@ static void find_errors(arma_search *s, idx index, idx width, double *below)
     EACH (i, k + errors) {
         const double step = i < k ? 1e-4 : 1;
         EACH (side, 2) {
-            EACH (j, k) s->trial.point[j] = start[j] + (j == i) * (side ? -step : step);
-            arma_worth(s, k, 1, s->trial.point, &value);
-            if (i >= k) arma_err(&s->likelihood, s->columns.flats + i - k, side ? -step : step);
+            /* A coefficient's error is undone by its opposite, which spares a pass. */
+            if (i < k || (i == k && !side) || i + 1 == k + errors) {
+                EACH (j, k) s->trial.point[j] = start[j] + (j == i) * (side ? -step : step);
+                arma_worth(s, k, 1, s->trial.point, &value);
+            }
+            if (i >= k) arma_err(&s->likelihood, s->columns.gaps + i - k, side ? -step : step);
             arma_estimates(&s->likelihood, side ? below : rates + i * width);
+            if (i >= k) arma_err(&s->likelihood, s->columns.gaps + i - k, side ? step : -step);
         }
         EACH (j, width) rates[i * width + j] = (rates[i * width + j] - below[j]) / (2 * step);
     }

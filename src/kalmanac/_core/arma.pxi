@@ -57,7 +57,7 @@ cdef class ArimaJob(Interruptible):
 
     def turn_to_errors(self):
         """Have it find, at the summits that it has, the curvatures and rates that it returns."""
-        (count, size), errors = self.points.shape, self.job.regressors - self.job.flats + self.job.has_constant + 1
+        (count, size), errors = self.points.shape, self.job.regressors + self.job.has_constant + 1
         found = np.zeros((count, size, size)), np.zeros((count, size + errors, self.estimates.shape[1]))
         notes = self.notes.copy()
         self.owners += found, notes

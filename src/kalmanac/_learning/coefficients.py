@@ -96,13 +96,18 @@ def coefficients_of(fit: Any) -> Coefficients:
     parts: list[Part] = regressions_in(fit._parts)
     if not parts:
         raise ValueError("this fit has no regression, so no coefficients; its parameters are in params")
-    states, model, data, each = states_of(parts), fit.model, fit._usable_data(), np.ndim(fit.loglike) > 0
-    names, has_series = [str(model.states[state]) for state in states], each
+    data, each = fit._usable_data(), np.ndim(fit.loglike) > 0
+    has_series = each or data.count is not None
+    if fit._known_coefficients is not None and not all(part.parameter for part in parts):
+        names, mean, cov = fit._known_coefficients()
+        return Coefficients(names, mean if has_series else mean[0], cov if has_series else cov[0], data)
+    states, model = states_of(parts), fit.model
+    names = [str(model.states[state]) for state in states]
     if all(part.parameter for part in parts) and not model.process_cov[..., states, states].any():
-        cov = fit._errors_of_coefficients
+        cov, has_series = fit._errors_of_coefficients, each
         mean = np.concatenate([np.reshape(fit.params[part.parameter], (len(cov), -1)) for part in parts], 1)
     else:
-        has_series, is_shared = each or data.count is not None, not each and (data.count or 1) > 1
+        is_shared = not each and (data.count or 1) > 1
         learned = not is_shared and any(part.learns_mean or part.parameter for part in fit._parts)
         own = _with_flat_constants(model, states, any(part.learns_mean for part in fit._parts)) if learned else model
         mean, cov = state_moments(own, data, first=False)

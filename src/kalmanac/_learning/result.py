@@ -70,8 +70,9 @@ class Fit:
     _model: Any = None  # or a function for it
     _choices: dict[str, Array] = {}  # "orders" (N, 7); and "candidates", each with its series, orders, mean and AICc
     _coefficient_cov: Any = None  # (N, k, k) of the regression coefficients that are parameters, or a function for it
-    _gains: Array | None = None  # see best_coefficients
-
+    # What a search may know already of the regression coefficients: see Found.
+    _gains: Array | None = None
+    _known_coefficients: Callable[[], tuple[list[str], Array, Array]] | None = None
     _edges: dict[str, Any] | None = None  # True for each parameter at the edge of its range, where that is known
     _options: dict[str, Any] = {}  # of the verbs, for a continuous model
 
@@ -94,14 +95,13 @@ class Fit:
         family: Any = None,
         choices: dict[str, Array] | None = None,
         coefficient_cov: Any = None,
-        gains: Array | None = None,
     ) -> None:
         self.params, self.loglike, self.message, self.history = params, loglike, message, history
         self._data, self._stderr, self._free, self._parts = data, stderr, free, tuple(parts)
         self._inputs = None if u is None else read_data(u, inputs_of(model), "u", "input")
         self._observations = observations  # given where the data are not at hand
         self._edges, self._options, self.family, self._choices = edges, options or {}, family, choices or {}
-        self._coefficient_cov, self._gains, self._model = coefficient_cov, gains, model
+        self._coefficient_cov, self._model = coefficient_cov, model
 
     @cached_property
     def model(self) -> Any:
@@ -414,7 +414,7 @@ class Fit:
             options,
         )
         whole._past = past = self._past.then(replace(new, whole_data=whole._usable_data()))
-        whole._model, whole._gains = partial(past.model), None
+        whole._model, whole._gains, whole._known_coefficients = partial(past.model), None, None
         if past.known_end is None:
             found = forward.loglike(whole.model, past.data, u=inputs, **options)
         else:

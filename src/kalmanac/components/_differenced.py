@@ -14,7 +14,7 @@ from .._learning.likelihood.climb import BLUNT
 from .._learning.likelihood.nesting import Nested
 from .._learning.likelihood.search import Effort, Found
 from .._learning.optimise import Ascent, covariances
-from .._learning.parts import regressions_in
+from .._learning.parts import regressions_in, states_of
 from ._arima import Arima
 from ._assembly import Assembly
 from ._regression import Regression
@@ -53,11 +53,17 @@ class DifferencedSearch(ComponentSearch):
     def nested(self, best: Ascent) -> Nested | None:
         return None if self.is_hasty else super().nested(best)
 
+    @property
+    def _is_flat(self) -> Array:
+        return np.array(
+            [not own.parameter for own in regressions_in(self.parts) for _ in range(own.first, own.end)], bool
+        )
+
     def _regressors(self) -> tuple[Array | None, Array | None, int]:
         """Their rows, with the flat ones first; where each series' rows begin; and how many are flat."""
-        if not (parts := regressions_in(self.parts)):
+        if not regressions_in(self.parts):
             return None, None, 0
-        is_flat = np.array([not part.parameter for part in parts for _ in range(part.first, part.end)])
+        is_flat = self._is_flat
         own = self.regressors[..., np.argsort(~is_flat, kind="stable")]
         rows = self.data.starts if self.data.table is not None else np.arange(self.count) % len(own) * own.shape[1]
         return np.ascontiguousarray(own.reshape(-1, own.shape[-1])), np.asarray(rows, np.int64), int(is_flat.sum())
@@ -95,10 +101,22 @@ class DifferencedSearch(ComponentSearch):
             values[..., self.constant] /= self.block.span
         return values
 
-    def _covs(self, job: ArimaJob, edges: Array, rest: Found | None) -> Array:
-        curvatures, rates = job.turn_to_errors()
+    def _errors(self, job: ArimaJob) -> tuple[Array, Array]:
+        found = job.turn_to_errors()
         job.run(0, self.count)
-        k, information = len(self.terms), np.tile(np.eye(self.space.size), (self.count, 1, 1))
+        return found
+
+    def _coefficients(self, job: ArimaJob, errors: Once) -> tuple[list[str], Array, Array]:
+        """Their names, means and covariances, given the ARMA terms."""
+        places = len(self.block.all_terms()) + np.argsort(np.argsort(~self._is_flat, kind="stable"))
+        rates = errors()[1][:, len(self.terms) :, places]
+        names = [str(self.assembly.labels[state]) for state in states_of(regressions_in(self.parts))]
+        return names, job.estimates[:, places], rates.swapaxes(1, 2) @ rates
+
+    def _covs(self, job: ArimaJob, errors: Once, edges: Array, rest: Found | None) -> Array:
+        (curvatures, rates), k = errors(), len(self.terms)
+        rates = np.delete(rates, np.s_[k : k + self._is_flat.sum()], 1)
+        information = np.tile(np.eye(self.space.size), (self.count, 1, 1))
         information[:, :k, :k] = np.nan_to_num(
             np.tril(curvatures) + np.tril(curvatures, -1).swapaxes(1, 2), posinf=0, neginf=0
         )
@@ -123,4 +141,6 @@ class DifferencedSearch(ComponentSearch):
             ]
         effort.report(1)
         is_blunt = max(bluntness.tolist()) > BLUNT or (rest is not None and rest.is_blunt)
-        return Found(values, loglike.copy(), messages, edges, Once(self._covs, job, edges, rest), is_blunt, gains)
+        errors = Once(self._errors, job)
+        covs, coefficients = Once(self._covs, job, errors, edges, rest), Once(self._coefficients, job, errors)
+        return Found(values, loglike.copy(), messages, edges, covs, is_blunt, gains, None if rest else coefficients)

@@ -168,8 +168,8 @@ def fit(
         family=family,
         choices=search.choices,
         coefficient_cov=Once(_coefficient_cov, search, found) if any(part.parameter for part in search.parts) else None,
-        gains=found.gains,
     )
+    result._gains, result._known_coefficients = found.gains, found.coefficients
     if search.hides_states:
         result._warn_of_states()
     if found.is_blunt:

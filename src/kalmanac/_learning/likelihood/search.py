@@ -32,6 +32,7 @@ class Found:
     covs: Callable[[], Array]  # (N, k, k)
     is_blunt: bool  # some summit may be a ridge
     gains: Array | None = None  # (N,) as from `best_coefficients`, where the search has them
+    coefficients: Callable[[], tuple[list[str], Array, Array]] | None = None  # likewise: names, means and covariances
 
 
 class Search(ABC):
