@@ -3,6 +3,7 @@
 #include "input/flow.h"
 #include "kinds/mixture/blend.h"
 #include "kinds/grid/chain.h"
+#include "kinds/nonlinear/passes.h"
 #include "learning/arma/search.h"
 #include "learning/arma/seasons.h"
 #include "learning/arma/stationary.h"
@@ -48,6 +49,7 @@ static ka_status run_engine(const ka_job *job, const ka_extras *extras, focus *o
 static ka_status run_with(const ka_job *whole, const ka_extras *extras, int64_t begin, int64_t end)
 {
     extras = extras ? extras : no_extras();
+    if (extras->nonlinear) return run_nonlinear(whole, extras, begin, end);
     focus own, *focused = extras->packed || extras->single ? &own : NULL;
     if (focused) focus_open(&own, whole, extras);
     const ka_job *job = focused ? &own.job : whole;
@@ -102,4 +104,6 @@ const ka_whole_core KA_CORE = {
     arma_stationary_cov,
     fit_arimas,
     split_season,
+    stream_open_with,
+    bank_open_with,
 };

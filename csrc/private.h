@@ -75,6 +75,38 @@ enum { KA_WANTS_ROW = 1, KA_WANTS_COLUMN = 2, KA_WANTS_PRIOR = 4 };
  * it gives up gets NaN for its log-likelihood. */
 typedef enum { KA_ANY_SMOOTHER, KA_RTS, KA_BALANCED } ka_smoother;
 
+/* Why a function could not be used at a point. */
+typedef enum { KA_REFUSED, KA_NOT_FINITE, KA_NOT_LINEAR /* while a state is flat */ } ka_blame;
+
+typedef struct {
+    /* Write a result for each of `count` points (count, n). It may spoil those, and the inputs (k). Returns how many it
+     * wrote before it failed, or -1 to stop the call. NULL if there is no such function. */
+    int64_t (*apply)(void *self, int64_t count, double *points, double *inputs, double *out);
+    void *self;
+} ka_function;
+
+/* The two sides of a step, with q = n or p variables. */
+typedef enum { KA_MOVE_SIDE, KA_ROW_SIDE, KA_SIDES } ka_side;
+
+typedef struct {
+    ka_function value, jacobian; /* of results (q) and (q, n); with no value, the model's matrix serves */
+    const uint8_t *angles;       /* optional: (q) nonzero for those that wrap at ±π */
+} ka_map;
+
+/* Functions in place of a model's transition or observation, which must then be zero. */
+typedef struct {
+    ka_map maps[KA_SIDES];
+    double reach;  /* of the sigma points, in deviations; 0 to linearise by derivatives */
+    double excess; /* the weight, which is not negative, of the mean's shift in the covariance */
+    /* Called just before a KA_BAD_FUNCTION, in the same thread, with that function's `self`. */
+    void (*blame)(void *self, ka_blame why, const double *point, const double *inputs);
+} ka_nonlinear;
+
+/* One side as matrix x + offset + an error with the covariance `cov`: (q, n), (q) and (q, q). */
+typedef struct {
+    double *matrix, *offset, *cov;
+} ka_affine;
+
 typedef void ka_tasks(void *plan, int64_t begin, int64_t end);
 
 /* What a job may have beyond ka_job. They are for KA_LOGLIKE, KA_PREDICT, KA_FILTER and KA_SMOOTH without lag_one.
@@ -101,6 +133,10 @@ typedef struct {
      * on, given those before it. A negative origin is passed over. */
     int64_t horizon, origin_count;
     const int64_t *origins;
+    /* Optional, with none of the above: see kinds/nonlinear/passes.h. Each part of `linearised` is optional too, and
+     * has series and time axes. */
+    const ka_nonlinear *nonlinear;
+    ka_affine linearised[KA_SIDES];
 } ka_extras;
 
 typedef enum {
@@ -221,6 +257,11 @@ typedef struct {
                                   double *work);
     ka_status (*fit_arimas)(const ka_arima_job *job, int64_t begin, int64_t end);
     void (*split_season)(int64_t steps, int64_t period, const double *y, double *parts, double *work);
+
+    /* As in ka_core. What `nonlinear` points to, if anything, must outlive them. Such a stream has no lag. */
+    ka_stream *(*stream_open_with)(const ka_model *model, const ka_stream_options *options,
+                                   const ka_nonlinear *nonlinear);
+    ka_bank *(*bank_open_with)(const ka_model *model, const ka_bank_options *options, const ka_nonlinear *nonlinear);
 } ka_whole_core;
 
 #endif

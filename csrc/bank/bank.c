@@ -47,19 +47,24 @@ static void open_lanes(ka_bank *b)
 
 ka_bank *bank_open(const ka_model *model, const ka_bank_options *options)
 {
+    return bank_open_with(model, options, NULL);
+}
+
+ka_bank *bank_open_with(const ka_model *model, const ka_bank_options *options, const ka_nonlinear *nonlinear)
+{
     ka_bank *b = calloc(1, sizeof *b);
     if (!b) return NULL;
     idx n = model->states;
     b->model = *model, b->options = *options;
     if (options->continuous) open_flow(b);
-    b->is_lean = lanes_suit_model(model, options->precision);
+    b->is_lean = !nonlinear && lanes_suit_model(model, options->precision);
     b->words = b->is_lean ? lane_moments_size(n) + model->inputs : 1;
     if (b->is_lean && model->prior_flat.data && !model->inputs)
         b->opening_rows = least(MOST_OPENING_ROWS, b->words / (1 + model->outputs));
     store_open(&b->store, b->words);
-    b->solo = (solo){b->model, {1, 0, options->precision, options->gemm}};
+    b->solo = (solo){b->model, {1, 0, options->precision, options->gemm}, .nonlinear = nonlinear};
     b->moves = take_doubles(&b->arena, n * (2 * n + 1));
-    if (n <= MOST_LANE_STATES) open_lanes(b);
+    if (!nonlinear && n <= MOST_LANE_STATES) open_lanes(b);
     if (!b->arena.failed) return b;
     bank_close(b);
     return NULL;
@@ -174,7 +179,7 @@ ka_status bank_distances(ka_bank *b, const ka_keys *keys, ka_array inputs, const
 {
     arena a = {0};
     candidates rows;
-    solo trials = {b->solo.model, b->solo.options, true};
+    solo trials = {b->solo.model, b->solo.options, true, b->solo.nonlinear};
     idx infinite = candidates_open(&rows, &a, c->rows, c->count, cells_of(b, c->coefficients));
     bool lanes = begin_lanes(b, c->coefficients, NULL);
     ka_status status = {a.failed ? KA_NO_MEMORY : infinite >= 0 ? KA_INFINITE_DATA : KA_OK, 0, infinite};

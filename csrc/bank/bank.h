@@ -68,6 +68,7 @@ typedef struct {
 } round_of_visits;
 
 ka_bank *bank_open(const ka_model *model, const ka_bank_options *options);
+ka_bank *bank_open_with(const ka_model *model, const ka_bank_options *options, const ka_nonlinear *nonlinear);
 ka_status bank_take(ka_bank *b, const ka_events *events);
 int64_t bank_size(const ka_bank *b);
 ka_status bank_read(ka_bank *b, const ka_keys *keys, const ka_holdings *out);

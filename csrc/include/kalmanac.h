@@ -126,8 +126,9 @@ typedef enum {
     KA_NO_VARIANCE,     /* a method that must divide by a cell's variance found none */
     KA_CORRELATED,      /* a row with a cross_cov was followed by another with no move between them */
     KA_UNKNOWN_KEY,
-    KA_KNOWN_KEY, /* a bank was asked to add one that it has */
-    KA_LATE       /* an event's time is before its key's last, or is not finite */
+    KA_KNOWN_KEY,   /* a bank was asked to add one that it has */
+    KA_LATE,        /* an event's time is before its key's last, or is not finite */
+    KA_BAD_FUNCTION /* of a nonlinear model, which only the Python package has */
 } ka_code;
 
 /* Why an answer may have fewer than six digits. */

@@ -39,8 +39,13 @@ INLINE void scatter_rows(double *out, idx size, weights in, idx step, idx cols, 
 }
 
 /* Copy `count` (rows, cols) matrices, which lie `step` apart, into as many stages. The first `given` are not zero. */
-static void scatter(const window *w, mat out, weights in, idx step, idx rows, idx cols, idx given, idx count)
+INLINE void scatter(const window *w, mat out, weights in, idx step, idx rows, idx cols, idx given, idx count)
 {
+    if (count == 1 && given) { /* a stream's */
+        EACH (i, rows)
+            EACH (j, cols) AT(out, i, j) = in.at[i * in.per_row + j * in.per_col];
+        return;
+    }
     idx size = stage_size(w->n, w->p);
     EACH (i, rows) {
         weights own = {in.at ? in.at + i * in.per_row : NULL, 0, in.per_col, false};

@@ -1,5 +1,6 @@
 /* A stream's memory as numbers: to store it, or to go on from it in a job. */
 #include "stream/lean.h"
+#include "stream/nonlinear.h"
 #include "stream/stream.h"
 
 enum { HEADER_SIZE = 5 };
@@ -18,6 +19,16 @@ static bool replay(const ka_stream *s, idx index, double *moments, bool linked)
     return take(s, r, moments, linked);
 }
 
+/* After a replay: take the row again, with the move that the next one would make. */
+static bool move_linearised(const ka_stream *s, idx index)
+{
+    machine *m = s->machine;
+    record r = record_at(m->spare, m->shape);
+    copy_exactly(record_size(m->shape), r.state, record_of(m, s->now, index).state);
+    return linearise_move(s, r, summary_of(m, s->next, 0)) && engine_import(&m->engine, r.state) &&
+           take(s, r, NULL, false);
+}
+
 bool stream_summarise(ka_stream *s, idx index)
 {
     record r = record_of(s->machine, s->now, index);
@@ -33,6 +44,8 @@ ka_status stream_state(ka_stream *s, double *out)
 {
     EACH (index, s->options.series) {
         if (!replay(s, index, summary_of(s->machine, s->next, 0), false)) return stream_failure(s, index);
+        if (s->steps && needs_linearising(s, KA_MOVE_SIDE, NULL) && !move_linearised(s, index))
+            return stream_failure(s, index);
         engine_export(&s->machine->engine, out + index * KA_STATE_SIZE(s->model.states));
     }
     return (ka_status){KA_OK};

@@ -16,7 +16,10 @@ static ka_model model_now(const ka_stream *s)
 
 static ka_status by_trials(ka_stream *s, idx index, const double *inputs, const ka_candidates *c)
 {
-    solo o = {model_of_item(&s->model, index), {1, s->options.lag, s->options.precision, s->options.gemm}, true};
+    solo o = {model_of_item(&s->model, index),
+              {1, s->options.lag, s->options.precision, s->options.gemm},
+              true,
+              s->lineariser ? s->lineariser->model : NULL};
     if (o.options.lag) o.options.lag = 0, o.options.precision = KA_CAREFUL;
     ka_model own = c->coefficients ? model_of_item(c->coefficients, index) : s->model;
     standing at = {s->steps ? any_record(s, s->now, index).state : NULL, s->machine->shape, s->phase};
@@ -35,7 +38,7 @@ ka_status stream_distances(ka_stream *s, const double *inputs, const ka_candidat
     arena a = {0};
     lane_model m;
     candidates rows;
-    bool lanes = s->steps && n <= MOST_LANE_STATES && p <= MOST_LANE_CELLS;
+    bool lanes = s->steps && !s->lineariser && n <= MOST_LANE_STATES && p <= MOST_LANE_CELLS;
     if (lanes) lane_model_open(&m, &a, &model, p);
     idx infinite = candidates_open(&rows, &a, c->rows, c->count, p);
     vec *moments = take_vectors(&a, lanes ? lane_moments_size(n) + k : 0), *u = moments + lane_moments_size(n);

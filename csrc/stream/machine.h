@@ -4,6 +4,7 @@
 
 #include "engine/queue.h"
 #include "filter/lanes/model.h"
+#include "input/linearise.h"
 #include "stream/record.h"
 #include "verbs/verbs.h"
 
@@ -55,8 +56,9 @@ struct ka_stream {
     machine *machine;
     lean_tiles lean;
     arena arena;
-    link_queue *queues; /* (series), with a lag: the links of the rows before the last */
-    double *lagged;     /* (series, n + n n) */
+    link_queue *queues;     /* (series), with a lag: the links of the rows before the last */
+    double *lagged;         /* (series, n + n n) */
+    lineariser *lineariser; /* of a nonlinear model, whose records always have their own coefficients */
 };
 
 INLINE idx moments_size(idx n) { return n + n * n; }
@@ -113,7 +115,8 @@ INLINE void feed(machine *m, ka_data data, double *mean, double *cov)
 INLINE void feed_record(const ka_stream *s, machine *m, record r, double *mean, double *cov)
 {
     idx t = m->engine.now.step, size = sizeof(double);
-    feed(m, (ka_data){(const char *)r.cells, 0, m->shape.p * size, size, 0, 1, .inputs = {r.inputs}}, mean, cov);
+    const double *u = s->lineariser ? NULL : r.inputs;
+    feed(m, (ka_data){(const char *)r.cells, 0, m->shape.p * size, size, 0, 1, .inputs = {u}}, mean, cov);
     if (!m->shape.own) return;
     UNROLLED (which, COEFFICIENTS)
         *coefficient_of(&m->job.model, which) = (ka_array){r.coefficients[which], 0, 1, t, t + 1};

@@ -12,9 +12,13 @@ idx record_size(record_shape shape)
 
 /* Copy a coefficient for `cells` outputs, or zeros for NULL. The spare cells get unit noise. Returns whether it is
  * finite. */
-static bool put(record r, record_shape shape, idx which, const double *in, idx cells)
+INLINE bool put(record r, record_shape shape, idx which, const double *in, idx cells)
 {
     extent room = extent_of(which, shape.n, shape.p, shape.k), part = extent_of(which, shape.n, cells, shape.k);
+    const idx size = room.rows * room.cols;
+    if (cells == shape.p && in)
+        return copy_exactly(size, r.coefficients[which], in), all_below(size, in, INFINITY, false);
+    if (!in && which != OBS_COV) return memset(r.coefficients[which], 0, (size_t)size * sizeof(double));
     double finite = 0;
     EACH (i, room.rows)
         EACH (j, room.cols) {
@@ -93,7 +97,7 @@ bool record_row(record r, record_shape shape, const series *given, idx i, const 
 {
     const ka_model *own = given->model;
     idx cells = own ? own->outputs : model->model->outputs;
-    EACH (which, COEFFICIENTS) {
+    UNROLLED (which, COEFFICIENTS) {
         bool moves = is_of_move(which);
         const double *in = own && !moves ? entry(given, coefficient_of(own, which), i) : NULL;
         /* The model's own coefficients for its cells do not apply to a row of another length. */

@@ -15,8 +15,9 @@ static bool refit(ka_stream *s, record_shape shape, bool gated)
 
 static ka_stream *stream_for(solo *o, bool own, idx cells)
 {
+    own |= o->nonlinear != NULL;
     ka_stream *s = o->streams[own];
-    if (!s && !(s = o->streams[own] = stream_open(&o->model, &o->options))) return NULL;
+    if (!s && !(s = o->streams[own] = stream_open_with(&o->model, &o->options, o->nonlinear))) return NULL;
     record_shape shape = s->machine->shape;
     s->keeps_row_loglike = true;
     if (shape.own == own && cells <= shape.p && s->gated >= o->gated) return s;
@@ -59,6 +60,7 @@ ka_status solo_distances(solo *o, standing at, const ka_model *coefficients, con
         if (at.record && at.phase == AFTER_ROW) /* what the row tells of the next move does not matter here */
             EACH (k, o->model.states * s->machine->shape.p) r.coefficients[CROSS_COV][k] = 0;
         rows.data.cells = (const char *)(candidates->rows + i * p);
+        if (s->lineariser) s->lineariser->repeats = i > 0 && all_below(p, candidates->rows, INFINITY, false);
         ka_status status = stream_extend(s, &rows);
         if (status.code != KA_OK) return status;
         out[i] = s->machine->row_loglike == -INFINITY ? INFINITY : row_squares(s->machine, &cells);

@@ -7,8 +7,9 @@
 typedef struct {
     ka_model model;
     ka_stream_options options;
-    bool gated;            /* as it must be for distances */
-    ka_stream *streams[2]; /* for records without and with coefficients; opened when first needed */
+    bool gated;                    /* as it must be for distances */
+    const ka_nonlinear *nonlinear; /* optional */
+    ka_stream *streams[2];         /* for records without and with coefficients; opened when first needed */
 } solo;
 
 /* Where a series stands. With no `record` it is at the prior. */

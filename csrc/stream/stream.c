@@ -136,6 +136,11 @@ ka_status stream_update(ka_stream *s, const double *row, const double *inputs)
 
 ka_stream *stream_open(const ka_model *model, const ka_stream_options *options)
 {
+    return stream_open_with(model, options, NULL);
+}
+
+ka_stream *stream_open_with(const ka_model *model, const ka_stream_options *options, const ka_nonlinear *nonlinear)
+{
     double size = (double)options->series * (1 + (double)options->lag) * (double)KA_STATE_SIZE(model->states);
     ka_stream *s = size < 0x1p50 ? calloc(1, sizeof *s) : NULL; /* beyond that the sizes would overflow */
     if (!s) return NULL;
@@ -145,14 +150,16 @@ ka_stream *stream_open(const ka_model *model, const ka_stream_options *options)
         bool of_cells = which == OBSERVATION || which == OBS_COV || which == OBS_OFFSET || which == OBS_INPUT;
         if (stack->data && stack->per_step) s->most_steps = least(s->most_steps, stack->end + !of_cells);
     }
-    s->machine = machine_open(s, (record_shape){model->states, model->inputs, model->outputs, false}, false);
+    s->machine =
+        machine_open(s, (record_shape){model->states, model->inputs, model->outputs, nonlinear != NULL}, false);
     if (s->machine && options->lag) {
         s->queues = arena_take(&s->arena, options->series, sizeof(link_queue));
         s->lagged = take_doubles(&s->arena, options->series * moments_size(model->states));
         for (idx index = 0; index < options->series && !s->arena.failed; index++)
             queue_open(&s->queues[index], &s->arena, &s->machine->engine, options->lag + 1);
     }
-    lean_open(s);
+    if (nonlinear) s->lineariser = lineariser_open(&s->arena, nonlinear, model);
+    else lean_open(s);
     if (s->machine && !s->arena.failed) return s;
     stream_close(s);
     return NULL;

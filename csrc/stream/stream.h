@@ -3,8 +3,10 @@
 #define KA_STREAM_H
 
 #include "linalg/matrix.h"
+#include "private.h"
 
 ka_stream *stream_open(const ka_model *model, const ka_stream_options *options);
+ka_stream *stream_open_with(const ka_model *model, const ka_stream_options *options, const ka_nonlinear *nonlinear);
 ka_status stream_extend(ka_stream *s, const ka_rows *rows);
 ka_status stream_update(ka_stream *s, const double *row, const double *inputs);
 ka_summary stream_summary(const ka_stream *s, int64_t series);

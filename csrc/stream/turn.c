@@ -2,6 +2,7 @@
 
 #include "linalg/covariance.h"
 #include "stream/gate.h"
+#include "stream/nonlinear.h"
 
 /* A wild row could ask for more than the careful path can take back. */
 #define MOST_INFLATION 1e12
@@ -32,7 +33,7 @@ static void replace_inputs(turn *tn, const double *u)
     record_shape shape = tn->stream->machine->shape;
     const double *D =
         shape.own ? r.coefficients[OBS_INPUT] : entry(&tn->model, &tn->stream->model.obs_input, tn->first - 1);
-    EACH (j, D ? shape.p : 0)
+    EACH (j, D && !tn->stream->lineariser ? shape.p : 0)
         EACH (i, shape.k) r.cells[j] += D[j * shape.k + i] * (u[i] - r.inputs[i]);
     copy_exactly(shape.k, r.inputs, u);
 }
@@ -46,6 +47,11 @@ INLINE bool move_on(turn *tn, idx i)
     if (leads && !record_move(tn->record, m->shape, &tn->given, i, m->work))
         return engine_fail(e, KA_BAD_COEFFICIENT, tn->first + i);
     if (is_pushed) replace_inputs(tn, entry(&tn->given, &data->inputs, 0));
+    if (needs_linearising(tn->stream, KA_MOVE_SIDE, tn->rows->coefficients)) {
+        const double *filtered = i ? tn->summary : summary_of(m, tn->stream->now, tn->given.index);
+        if (!linearise_move(tn->stream, tn->record, tn->past_row ? filtered : NULL)) return false;
+        leads = true;
+    }
     if ((leads || is_pushed || !tn->past_row) && !take_again(tn)) return false;
     if (!tn->queue) return true;
     queue_push(tn->queue, e);
@@ -105,6 +111,7 @@ INLINE bool enter_row(turn *tn, idx i)
     if (!reach_row(tn, i)) return false;
     if (m->shape.own) {
         double was_exact = *r.exact;
+        if (s->lineariser) remember_row(s, r);
         if (!record_row(r, m->shape, &tn->given, i, &tn->model, t, m->work))
             return engine_fail(e, KA_BAD_COEFFICIENT, t);
         if (*r.exact != was_exact && !e->now.careful && !engine_turn_careful(e)) return false;
@@ -113,7 +120,10 @@ INLINE bool enter_row(turn *tn, idx i)
     EACH (j, m->shape.p) r.given[j] = r.cells[j] = j < cells ? datum(&tn->given, i, j) : NAN;
     if (m->shape.k && tn->rows->data.inputs.data)
         copy_exactly(m->shape.k, r.inputs, entry(&tn->given, &tn->rows->data.inputs, i));
-    return true;
+    if (!s->lineariser) return true;
+    if (own && (own->cross_cov.data || own->state_input.data || own->obs_input.data))
+        return engine_fail(e, KA_BAD_COEFFICIENT, t);
+    return !needs_linearising(s, KA_ROW_SIDE, own) || linearise_row(s, r, cells > 0);
 }
 
 /* Scale the state's covariance so that it would explain the row's errors on average, and take the row again. */

@@ -9,6 +9,7 @@ from ._kinds.continuous.sampling import discretize
 from ._kinds.grid.estimate import GridEstimate
 from ._kinds.grid.model import GridModel
 from ._kinds.mixture.model import Mixture
+from ._kinds.nonlinear.model import NonlinearModel
 from ._kinds.results import MixtureEstimate, RegimePath
 from ._kinds.switching.model import SwitchingModel
 from ._learning.backtest.result import Backtest
@@ -78,6 +79,7 @@ __all__ = [
     "Model",
     "Moments",
     "News",
+    "NonlinearModel",
     "Panel",
     "Parameter",
     "RegimePath",

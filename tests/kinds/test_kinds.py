@@ -44,6 +44,7 @@ KINDS = {
     "model with a Mixture prior": lambda r=2: linear(r, ka.Mixture([0.3, 0.7], [PRIOR, PRIOR])),
     "SwitchingModel": lambda r=2: ka.SwitchingModel([linear(r)] * 2, [[0.9, 0.1], [0.2, 0.8]]),
     "GridModel": grid,
+    "NonlinearModel": lambda r=2: ka.NonlinearModel(**STEP | {"transition": lambda x: x / 2}, obs_cov=r, prior=PRIOR),
 }
 SERVED = {name_of(kind): {verb.__name__ for verb in verbs if verb is not as_model} for kind, verbs in ANSWERS.items()}
 

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 
 import kalmanac as ka
 from tests.support import enlarged
-from tests.support.hard import FLOORS, KINDS, mixed_units
+from tests.support.hard import FLOORS, KINDS, mixed_units, vague_prior_that_decays_unseen
 from tests.support.precise import moment_error, solve_precisely
 from tests.support.problems import Case, rotation
 
@@ -106,6 +106,12 @@ def test_a_flat_state_that_is_at_first_barely_determined_harms_no_later_estimate
     estimate, truth = ka.smooth(case.model(), case.y), solve_precisely(case)
     assert moment_error(estimate.mean, estimate.var, truth.smoothed) < 1e-8
     assert estimate.loglike == pytest.approx(truth.loglike, rel=1e-10)
+
+
+def test_an_observation_that_is_nan_at_the_gaps_does_not_blind_the_watch():
+    case = vague_prior_that_decays_unseen(np.random.default_rng([0, 3]))
+    found = ka.filter(case.model(observation=np.where(np.isnan(case.y)[..., None], np.nan, case.C)), case.y)
+    assert moment_error(found.mean, found.var, solve_precisely(case).filtered) < 1e-6
 
 
 def test_the_fast_path_alone_would_be_wrong():

@@ -38,6 +38,8 @@ class BankType(Held):
 
 @typeof_impl.register(Bank)
 def _type_of(bank, _):
+    if bank._functions is not None:
+        raise TypingError("compiled code takes the bank of a Model or ContinuousModel")
     if len(bank) and bank._key_kind != SIGNED:
         raise TypingError(f"compiled code takes a bank whose keys fit int64, but its keys are {bank._key_kind}")
     return BankType()

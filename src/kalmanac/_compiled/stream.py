@@ -20,7 +20,7 @@ class StreamType(Held):
 
 @typeof_impl.register(Stream)
 def _type_of(stream, _):
-    if stream._recursion is not None or stream._is_complex:
+    if stream._recursion is not None or stream._is_complex or stream._functions is not None:
         raise TypingError("compiled code takes the stream of a real Model or ContinuousModel")
     return StreamType(stream._count is not None)
 

@@ -19,6 +19,26 @@ class Coefficients:
         self, arrays: dict[str, NDArray[Any]], states: int, outputs: int, inputs: int, exact: bool, independent: bool
     ) -> None: ...
 
+def capsule_addresses(capsule: object) -> tuple[int, int]: ...
+
+class Function:
+    def __init__(
+        self,
+        function: Any,
+        explain: Callable[..., BaseException],
+        states: int,
+        inputs: int,
+        rows: int,
+        cols: int,
+        takes_inputs: bool,
+        vectorized: bool,
+        address: int = 0,
+        data: int | None = None,
+    ) -> None: ...
+
+class Functions:
+    def __init__(self, sides: list[tuple[Any, Any, Any]], reach: float, excess: float) -> None: ...
+
 class Job:
     _cancelled: bool
     tallies: list[Any] | None
@@ -48,6 +68,7 @@ class Job:
         smoother: str | None = None,
         horizon: int = 0,
         origins: NDArray[Any] | None = None,
+        functions: Functions | None = None,
     ) -> None: ...
     def share_time(self, sharer: Callable[[Any, int], None]) -> None: ...
     def pack(
@@ -107,7 +128,15 @@ class StreamCore(Driven):
     @property
     def _is_ready(self) -> bool: ...
     def _open(
-        self, model: Coefficients, series: int, many: bool, lag: int, precision: str, recover: int, direct: bool
+        self,
+        model: Coefficients,
+        series: int,
+        many: bool,
+        lag: int,
+        precision: str,
+        recover: int,
+        direct: bool,
+        functions: Functions | None,
     ) -> None: ...
     @property
     def _recursion(self) -> Recursion: ...
@@ -139,7 +168,14 @@ class Keys:
 class BankCore(Driven):
     def __len__(self) -> int: ...
     def _open(
-        self, model: Coefficients, continuous: bool, drift_rate: float, drops_late: bool, recover: int, precision: str
+        self,
+        model: Coefficients,
+        continuous: bool,
+        drift_rate: float,
+        drops_late: bool,
+        recover: int,
+        precision: str,
+        functions: Functions | None,
     ) -> None: ...
     def _take(
         self,

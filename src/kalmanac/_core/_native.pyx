@@ -136,6 +136,7 @@ NO_MEMORY = "there is not enough memory for the recursion's workspace"
 
 
 cdef raise_for(ka_status status, describe_place):
+    raise_for_function(status, describe_place)
     if status.code == KA_NO_MEMORY:
         raise MemoryError(NO_MEMORY)
     if status.code == KA_BAD_STATE:
@@ -199,8 +200,8 @@ cdef class Job(Interruptible):
     def __init__(self, Coefficients model, cells, starts, inputs, dict out, verb, target, precision, int64_t steps,
                  int64_t series, describe_place, int64_t first=0, int64_t lag=0, int64_t draws=0, bint shared=False,
                  start=None, later=None, detail="noise", bint per_step=False, wanted=None, smoother=None,
-                 int64_t horizon=0, origins=None):
-        self.owners = model, cells, starts, inputs, tuple(out.values()), start, later, wanted, origins
+                 int64_t horizon=0, origins=None, Functions functions=None):
+        self.owners = model, cells, starts, inputs, tuple(out.values()), start, later, wanted, origins, functions
         self.extras.horizon, self.extras.origins = horizon, <const int64_t *> address(origins)
         self.extras.origin_count = 0 if origins is None else origins.shape[1]
         self.extras.wanted, self.extras.smoother = <const unsigned char *> address(wanted), SMOOTHERS[smoother]
@@ -219,6 +220,11 @@ cdef class Job(Interruptible):
             first, steps, lag, draws, series, shared, doubles(start), doubles(later),
             DETAILS[detail], per_step, model.gemm, ask_whether_to_stop, <void *> self,
         )
+        if functions is not None:
+            self.extras.nonlinear, self.extras.linearised = &functions.nonlinear, [
+                ka_affine(doubles(get("transition")), doubles(get("state_offset")), doubles(get("process_cov"))),
+                ka_affine(doubles(get("observation")), doubles(get("obs_offset")), doubles(get("obs_cov"))),
+            ]
         self.extras.single = get("mean") is not None and get("mean").itemsize == 4
 
     def pack(self, int64_t ahead, order, FlowCore flow, lengths):
@@ -245,6 +251,7 @@ cdef class Job(Interruptible):
             self.tallies.append((steps, series, tally.alarms))
         if self.interruption is not None:
             raise self.interruption
+        raise_for_function(status, self.describe_place)
         if status.code != KA_OK and status.code != KA_INTERRUPTED:
             raise_for(status, self.describe_place)
         if status.doubt.kind:
@@ -289,6 +296,7 @@ cdef void share_tasks(void *context, int64_t count, ka_tasks *tasks, void *plan)
 
 
 include "spelling.pxi"
+include "nonlinear.pxi"
 include "stream.pxi"
 include "bank.pxi"
 include "compiled.pxi"

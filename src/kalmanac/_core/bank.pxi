@@ -51,16 +51,18 @@ cdef class BankCore(Driven):
     def __dealloc__(self):
         core.bank_close(self.bank)
 
-    def _open(self, Coefficients model, bint continuous, double drift_rate, bint drops_late, int64_t recover, precision):
-        if self.bank != NULL:
-            raise RuntimeError("the bank is open already")
+    def _open(self, Coefficients model, bint continuous, double drift_rate, bint drops_late, int64_t recover, precision,
+              Functions functions):
+        if self.busy:
+            self.refuse_use()
         cdef ka_bank_options options = ka_bank_options(
             continuous, drift_rate, drops_late, recover, PRECISIONS[precision], model.gemm, ask_whether_to_stop, <void *> self
         )
-        self.bank = core.bank_open(&model.model, &options)
-        if self.bank == NULL:
+        cdef ka_bank *bank = whole.bank_open_with(&model.model, &options, nonlinear_of(functions))
+        if bank == NULL:
             no_memory()
-        self.coefficients = model
+        core.bank_close(self.bank)
+        self.bank, self.coefficients, self.functions = bank, model, functions
 
     def __len__(self):
         self.check_ready()
@@ -121,6 +123,8 @@ cdef class BankCore(Driven):
 
     cdef int settle(self, ka_status status, keys, times) except -1:
         self.raise_if_cancelled()
+        if self.functions is not None and status.code != KA_OK:
+            raise_for_function(status, lambda event, _: self._place(event, keys))
         if status.code == KA_NO_MEMORY or status.code == KA_BAD_STATE:
             raise_for(status, None)
         if status.code != KA_OK:

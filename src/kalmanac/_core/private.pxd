@@ -1,7 +1,9 @@
 # private.h, as Cython sees it.
 from libc.stdint cimport int64_t
 
-from .c_api cimport ka_data, ka_gemm, ka_job, ka_model, ka_status, ka_target
+from .c_api cimport (
+    ka_bank, ka_bank_options, ka_data, ka_gemm, ka_job, ka_model, ka_status, ka_stream, ka_stream_options, ka_target,
+)
 
 cdef extern from "private.h" nogil:
     ctypedef struct ka_recursion
@@ -44,6 +46,27 @@ cdef extern from "private.h" nogil:
     ctypedef enum ka_smoother:
         KA_ANY_SMOOTHER, KA_RTS, KA_BALANCED
 
+    ctypedef enum ka_blame:
+        KA_REFUSED, KA_NOT_FINITE, KA_NOT_LINEAR
+
+    ctypedef struct ka_function:
+        int64_t (*apply)(void *, int64_t, double *, double *, double *) noexcept nogil
+        void *self
+
+    ctypedef struct ka_map:
+        ka_function value, jacobian
+        const unsigned char *angles
+
+    ctypedef struct ka_nonlinear:
+        ka_map maps[2]
+        double reach, excess
+        void (*blame)(void *, ka_blame, const double *, const double *) noexcept nogil
+
+    ctypedef struct ka_affine:
+        double *matrix
+        double *offset
+        double *cov
+
     ctypedef void ka_tasks(void *, int64_t, int64_t) noexcept nogil
 
     ctypedef struct ka_extras:
@@ -59,6 +82,8 @@ cdef extern from "private.h" nogil:
         bint single
         int64_t horizon, origin_count
         const int64_t *origins
+        const ka_nonlinear *nonlinear
+        ka_affine linearised[2]
 
     ctypedef enum ka_regime_verb:
         KA_REGIMES_LOGLIKE, KA_REGIMES_PREDICT, KA_REGIMES_FILTER, KA_REGIMES_SMOOTH, KA_REGIMES_VITERBI
@@ -130,6 +155,8 @@ cdef extern from "private.h" nogil:
         void *context
 
     ctypedef struct ka_whole_core:
+        ka_stream *(*stream_open_with)(const ka_model *, const ka_stream_options *, const ka_nonlinear *) noexcept nogil
+        ka_bank *(*bank_open_with)(const ka_model *, const ka_bank_options *, const ka_nonlinear *) noexcept nogil
         ka_status (*fit_arimas)(const ka_arima_job *, int64_t, int64_t) noexcept nogil
         void (*split_season)(int64_t, int64_t, const double *, double *, double *) noexcept nogil
         ka_status (*switching_solve)(ka_recursion *, const ka_feed *, const ka_regime_job *) noexcept nogil

@@ -350,6 +350,7 @@ cdef class Driven(Interruptible):
 
     cdef Call call
     cdef Coefficients coefficients
+    cdef Functions functions  # of a nonlinear model
     cdef bint busy
     cdef readonly object _gate
     cdef const double *gate

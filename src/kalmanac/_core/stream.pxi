@@ -49,19 +49,20 @@ cdef class StreamCore(Driven):
         if self.stream != NULL:
             core.stream_close(self.stream)
 
-    def _open(self, Coefficients model, int64_t series, bint many, int64_t lag, precision, int64_t recover, bint direct):
+    def _open(self, Coefficients model, int64_t series, bint many, int64_t lag, precision, int64_t recover, bint direct,
+              Functions functions):
         """With `direct`, plain rows need no look from Python."""
         if self.busy:
             self.refuse_use()
         cdef ka_stream_options options = ka_stream_options(
             series, lag, PRECISIONS[precision], model.gemm, ask_whether_to_stop, <void *> self
         )
-        cdef ka_stream *stream = core.stream_open(&model.model, &options)
+        cdef ka_stream *stream = whole.stream_open_with(&model.model, &options, nonlinear_of(functions))
         if stream == NULL:
             raise MemoryError(f"there is not enough memory for a stream of {series} series with lag {lag}")
         core.stream_close(self.stream)
         self.stream, self.coefficients, self.series, self.many, self.direct = stream, model, series, many, direct
-        self.recover, self.begun, self._is_ready = recover, False, False
+        self.functions, self.recover, self.begun, self._is_ready = functions, recover, False, False
         self.heavy = series * (model.model.states + model.model.outputs) ** 3 > 100_000
 
     def _attach(self, Recursion recursion):

@@ -42,6 +42,10 @@ def patched(name: str, stack: Array, bad: Any) -> tuple[Array, Array]:
         return np.where(bad.any(2, keepdims=True), 0, stack), bad.any(2)
     mask = bad if bad.ndim == 3 else bad.any(-1)
     mask = mask.any(-1, keepdims=True) if name in STATE_SIDE else mask
+    if name == "observation":  # the fast path's watch looks ahead by a missing cell's row, so it borrows the next
+        steps = np.where(mask, mask.shape[1] - 1, np.arange(mask.shape[1])[:, None])
+        later = np.minimum.accumulate(steps[:, ::-1], 1)[:, ::-1, :, None]
+        return np.take_along_axis(np.where(mask[..., None], 0, stack), later, 1), mask
     return np.where(mask if bad.ndim == 3 else mask[..., None], 0, stack), mask
 
 

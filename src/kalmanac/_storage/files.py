@@ -14,7 +14,7 @@ from .._stored import IN_FILES, VERSION
 from .container import Container, write_arrays
 from .files_1 import KINDS_1, read_version_1
 from .fits import check_fit
-from .values import NotForFiles, Reader, Writer, kind_in_files
+from .values import NotForFiles, Reader, Writer, WrongModel, kind_in_files
 
 HEADER = "kalmanac"
 # What the layers below raise on a file that is not as it was written.
@@ -32,7 +32,8 @@ def save(path: str | os.PathLike[str], value: Any) -> None:
     path : str or path
         Used as it is, with no suffix added. The file is an .npz with no pickle in it.
     value : a model, a stream, a Bank or a Fit
-        Of any kind but the models that hold functions. A fit is saved with its data.
+        Of any kind but the models that hold functions. A fit is saved with its data. The stream or bank of a
+        `NonlinearModel` is saved without it.
     """
     writer = Writer()
     try:
@@ -44,12 +45,14 @@ def save(path: str | os.PathLike[str], value: Any) -> None:
     write_arrays(os.fsdecode(path), {HEADER: np.frombuffer(json.dumps(header).encode(), np.uint8)} | writer.arrays)
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str], model: Any = None) -> Any:
     """Read what `save` wrote, with this release or any earlier one. No code in the file is ever run.
 
     Parameters
     ----------
     path : str or path
+    model : NonlinearModel, optional
+        For the stream or bank of one. Its file leaves the model out, since that holds functions.
 
     Returns
     -------
@@ -79,9 +82,13 @@ def load(path: str | os.PathLike[str]) -> Any:
                     f"it holds a {header['kind']} of format version {header['version']}, and this release reads up to "
                     f"version {VERSION}; upgrade kalmanac"
                 )
-            value = read_version_1(header, file) if version == 1 else Reader(file).read(header)
+            if model is not None and "left out" not in header:
+                raise WrongModel("holds its own model, so load takes none")
+            value = read_version_1(header, file) if version == 1 else Reader(file, model).read(header)
             if isinstance(value, Fit):
                 check_fit(value)
             return value
+        except WrongModel as error:
+            raise ValueError(f"{name} {error}") from None
         except DAMAGE as error:
             raise ValueError(f"{name} {problem}: {error}") from None

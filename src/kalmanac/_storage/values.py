@@ -22,6 +22,10 @@ class NotForFiles(TypeError):
     pass
 
 
+class WrongModel(ValueError):
+    """`load` was not given the model that a file leaves out."""
+
+
 def kind_in_files(value: object) -> str | None:
     kind = next((NAMES[cls] for cls in type(value).__mro__ if cls in NAMES), None)
     return kind if kind in IN_FILES else None
@@ -58,15 +62,19 @@ class Writer:
         if isinstance(value, getattr(sys.modules.get("pandas"), "Index", ())):
             return {"index": describe_index(key, value, self.arrays), "key": key}
         if (kind := kind_in_files(value)) is not None:
-            return {"kind": kind, "fields": self._items(key, fields_of(value))}
+            fields = fields_of(value)
+            if getattr(value, "_HOLDS_CODE", False):
+                outline = fields.pop("model")._outline()
+                return {"kind": kind, "fields": self._items(key, fields), "left out": outline}
+            return {"kind": kind, "fields": self._items(key, fields)}
         if type(value) in NAMES:
             raise NotForFiles(type(value).__name__)
         return {"plain": label_to_json(value)}
 
 
 class Reader:
-    def __init__(self, file: Container) -> None:
-        self.file = file
+    def __init__(self, file: Container, model: Any = None) -> None:
+        self.file, self.model = file, model
         self._arrays: dict[str, Array] = {}
 
     def _array(self, node: dict[str, Any]) -> Any:
@@ -80,6 +88,15 @@ class Reader:
 
     def _items(self, items: list[Any]) -> dict[Any, Any]:
         return {label_from_json(name): self.read(item) for name, item in items}
+
+    def _left_out(self, node: dict[str, Any]) -> dict[str, Any]:
+        if "left out" not in node:
+            return {}
+        given = self.model._outline() if hasattr(self.model, "_outline") else self.model
+        if given != node["left out"]:
+            other = "pass it to load as model=" if given is None else f"model= is {given}"
+            raise WrongModel(f"holds no code, so it leaves out its model, {node['left out']}: {other}")
+        return {"model": self.model}
 
     def read(self, node: dict[str, Any]) -> Any:
         if "array" in node:
@@ -95,5 +112,5 @@ class Reader:
         if "kind" in node:
             if node["kind"] not in IN_FILES:
                 raise ValueError(f"it holds a {node['kind']}, which no file can")
-            return restore(node["kind"], VERSION, self._items(node["fields"]))
+            return restore(node["kind"], VERSION, self._items(node["fields"]) | self._left_out(node))
         return label_from_json(node["plain"])

@@ -6,8 +6,9 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from .._arrays import Array, check_choice, read_only, whole_number
-from .._core._native import PRECISIONS, BankCore, Keys
+from .._core._native import PRECISIONS, BankCore, Functions, Keys
 from .._data.data import Data
+from .._model.layout import Layout
 from .._model.model import Model
 from .._model.shapes import counted
 from .._stored import stored
@@ -70,7 +71,7 @@ class Bank(ExplainedBank):
 
     Parameters
     ----------
-    model : Model or ContinuousModel
+    model : Model, ContinuousModel or NonlinearModel
         Real, and the same for all keys and steps.
     gate, recover
         As for a `Stream`.
@@ -81,6 +82,7 @@ class Bank(ExplainedBank):
     """
 
     _seconds: float | None = 1.0  # in the unit of time
+    _functions: Functions | None = None  # of a nonlinear model
 
     def __new__(cls, model: Any = None, *args: Any, **options: Any) -> Any:
         return BankCore.__new__(find_answer(Bank, model).function if cls is Bank else cls)  # type: ignore[arg-type]
@@ -107,10 +109,14 @@ class Bank(ExplainedBank):
             )
         if layout.is_complex:
             raise ValueError("a Bank takes real models, not complex ones")
-        self._open(layout.real, drift_rate is not None, drift_rate or 0, late == "drop", self._recover or 0, precision)
+        self._reopen(layout, drift_rate)
         self._key_kind, self._time_kind, self._has_real_times = SIGNED, "", False
         self._doubts = set()
         self._fit_gate(layout.outputs)
+
+    def _reopen(self, layout: Layout, drift_rate: float | None = None) -> None:
+        settings = self._late == "drop", self._recover or 0, self._precision, self._functions
+        self._open(layout.real, drift_rate is not None, drift_rate or 0, *settings)
 
     @staticmethod
     def _linear(model: Any) -> tuple[Model, Model, float | None]:
@@ -413,8 +419,11 @@ class Bank(ExplainedBank):
         check_choice("its time_kind", fields["time_kind"], ("", "numbers", "dates", "durations"))
         bank._key_kind = bank._kind_in_call = fields["key_kind"]
         bank._time_kind, bank._has_real_times = fields["time_kind"], bool(fields["time_kind"]) and not fields["tick"]
-        bank._restore(core_bank(fields, bank._model._layout, bank._key_kind == TEXT, bool(bank._time_kind)))
+        bank._restore_fields(fields)
         return bank
+
+    def _restore_fields(self, fields: dict[str, Any]) -> None:
+        self._restore(core_bank(fields, self._model._layout, self._key_kind == TEXT, bool(self._time_kind)))
 
     def __repr__(self) -> str:
         return f"<Bank of {self.model!r} with {counted(len(self), 'key')}>"

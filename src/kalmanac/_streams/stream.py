@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._arrays import Array, as_numbers, check_choice, read_only, whole_number
-from .._core._native import PRECISIONS, StreamCore, state_size
+from .._core._native import PRECISIONS, Functions, StreamCore, state_size
 from .._data.columns import as_columns
 from .._data.data import Data
 from .._data.dates import has_equal_steps
@@ -43,7 +43,7 @@ class Stream(BaseStream):
 
     Parameters
     ----------
-    model : Model, ContinuousModel or SwitchingModel
+    model : Model, ContinuousModel, NonlinearModel or SwitchingModel
         With a ContinuousModel, `update` takes ``time=``, `extend` takes ``times=``, and `forecast` takes times.
     lag : int
         Also estimate the state this many rows back, as `lagged`. The memory grows with it, and the time does not.
@@ -59,6 +59,9 @@ class Stream(BaseStream):
     method : {"kim", "imm"}, optional
         For a SwitchingModel, which runs one series with no lag and no gate: in place of its own.
     """
+
+    _functions: Functions | None = None  # of a nonlinear model
+    _knows_inputs = True  # how many there are
 
     def __new__(cls, model: Any = None, *args: Any, **options: Any) -> Any:
         return StreamCore.__new__(find_answer(Stream, model).function if cls is Stream else cls)  # type: ignore[arg-type]
@@ -96,8 +99,9 @@ class Stream(BaseStream):
         coefficients = layout.circular if is_complex else layout.real
         each = 2 * state_size(layout.states << is_complex) * (1 + self._lag)
         check_room(f"a stream of {count or 1} series with lag {self._lag}", (count or 1) * each)
-        direct = not is_complex and not layout.undefined
-        self._open(coefficients, count or 1, count is not None, self._lag, self._precision, self._recover or 0, direct)
+        direct = not is_complex and not layout.undefined and self._knows_inputs
+        settings = self._lag, self._precision, self._recover or 0, direct, self._functions
+        self._open(coefficients, count or 1, count is not None, *settings)
         self._count, self._is_complex = count, is_complex
         self._fit_gate(layout.outputs << is_complex)
 
@@ -247,7 +251,7 @@ class Stream(BaseStream):
         self._check_defined(probe, own, max(0, self.steps - 1), leads=False)
         if (u is not None or not self.steps) and wants_inputs(self._sizes[1], u):
             inputs = np.broadcast_to(self._read_row("u", u, self._sizes[1]).cells, (series, 1, self._sizes[1]))
-            inputs = self._for_core("u", usable_inputs(self._model._layout, inputs, probe.cells, self.steps, {}))
+            inputs = self._for_core("u", self._usable_inputs(inputs, probe.cells, self.steps, {}))
         own = {name: for_one_row(name, array) for name, array in own.items()}
         core = to_core(self._model._layout, own, probe.cells, self.steps, series, self._is_complex) if own else None
         given = real_cells(given) if self._is_complex else self._for_core("rows", given)
@@ -256,6 +260,9 @@ class Stream(BaseStream):
 
     def _read_own(self, coefficients: dict[str, Any]) -> tuple[dict[str, Array], int]:
         return read_overrides(self._model._layout, coefficients)
+
+    def _usable_inputs(self, inputs: Array, rows: Array, first: int, own: dict[str, Array]) -> Array:
+        return usable_inputs(self._model._layout, inputs, rows, first, own)
 
     def _has_equal_steps(self, own: dict[str, Array]) -> bool:
         return has_equal_steps(self._model._layout.lengths.keys() | own.keys())
@@ -289,7 +296,7 @@ class Stream(BaseStream):
         coefficients = to_core(layout, own, rows, first, series, is_complex) if own else None
         u = None
         if inputs is not None:
-            u = usable_inputs(layout, inputs.padded(), rows, first, own)
+            u = self._usable_inputs(inputs.padded(), rows, first, own)
             u = real_vectors(u) if is_complex else np.array(u, float, order="C")
         out: dict[str, Array] = {}
         if report:

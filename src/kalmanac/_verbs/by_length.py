@@ -63,6 +63,8 @@ def model_of(model: Any, group: Group, table: Table, ahead: int = 0) -> Any:
     """With the stacks of a group's series and rows. After the table's rows a stack may have each series' future."""
     count = len(table.starts) - 1
     changes: dict[str, Any] = {}
+    if hasattr(model, "_with_linear"):
+        return model._with_linear(model_of(model._linear, group, table, ahead))
     if not isinstance(model, Model):
         return model
 

@@ -57,11 +57,13 @@ def packed_layout(layout: Layout, table: Table, ahead: int) -> Layout:
     return packed
 
 
-def table_inputs(table: Table, u: Any, count: int, ahead: int) -> Array | None:
-    """(rows, k): the table's own, or else `u`. In a forecast `u` is only what follows."""
+def table_inputs(table: Table, u: Any, count: int | None, ahead: int) -> Array | None:
+    """(rows, k): the table's own, or else `u`. In a forecast `u` is only what follows. A `count` of None takes any."""
     if u is not None and table.inputs is not None and not ahead:
         raise ValueError("u was given, but the Panel has inputs of its own")
     given = table.inputs if u is None or ahead else u.cells[0] if hasattr(u, "cells") else as_numbers("u", u)
+    if count is None and given is not None:
+        count = given.shape[1] if given.ndim > 1 else 1
     if not count:
         if given is not None or u is not None:
             raise ValueError("there are inputs, but the model has no state_input or obs_input")

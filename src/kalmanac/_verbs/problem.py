@@ -34,7 +34,8 @@ def wants_inputs(count: int, u: Any) -> bool:
 
 
 def inputs_of(model: Any) -> int:
-    return getattr(model, "_inputs", 0)
+    """0 too for one that takes any number."""
+    return getattr(model, "_inputs", 0) or 0
 
 
 def owned_inputs(model: Any, u: Any) -> Data | None:
@@ -120,12 +121,16 @@ class Problem:
         self._check_length("u", inputs.steps, state_side="obs_input" not in layout.stacks)
         return inputs
 
-    def _usable_inputs(self, given: Data) -> Array:
+    def _padded_inputs(self, given: Data) -> Array:
         check_same_dates(self.data.index, given.index, "u")
         inputs = np.ascontiguousarray(given.padded(), np.result_type(given.cells, float))
         if given.starts is not None and not self.ahead:  # past its own end a series has no input
             needed = self.data.lengths - ("obs_input" not in self.model._layout.stacks)
             inputs[np.arange(given.steps) >= np.maximum(given.lengths, needed)[:, None]] = 0
+        return inputs
+
+    def _usable_inputs(self, given: Data) -> Array:
+        inputs = self._padded_inputs(given)
         if np.isfinite(inputs.sum()):
             return inputs
         bad = ~np.isfinite(inputs)
@@ -216,7 +221,7 @@ class Problem:
         # To turn covariances of the states back would cost what the basis saves.
         is_of_means = target == "state" and verb in PLAIN_VERBS and out.keys() == {"loglike", "mean"}
         if (is_of_outputs or (is_of_means and out["mean"].dtype == float)) and not (
-            precision == "careful" or self.is_complex or layout.flow or options.keys() & {"start", "later"}
+            precision == "careful" or self.is_complex or layout.flow or options.keys() & {"start", "later", "functions"}
         ):
             tallies: list[Any] = []
             if (modal := in_modal_basis(layout, self.cells)) is not None:

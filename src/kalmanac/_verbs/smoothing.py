@@ -39,6 +39,7 @@ def smooth(
     unit: Any = None,
     out: Estimate | None = None,
     dtype: DTypeLike | None = None,
+    iterations: int = 0,
 ) -> E:
     """Estimate each ``x[t]`` from all of the data.
 
@@ -59,6 +60,8 @@ def smooth(
         As for `filter`.
     out, dtype
         As for `filter`.
+    iterations : int
+        For a `NonlinearModel`: linearise again about the smoothed path, up to so many times.
 
     Returns
     -------

@@ -55,7 +55,7 @@ class Family(Fittable):
         try:
             model = self._build(**params)
         except Exception as error:
-            raise BuildError(f"build raised {error!r} at {params}") from error
+            raise ValueError(f"build raised {error!r} at {params}") from error
         if not is_served(loglike, model):
             raise TypeError(
                 f"build must return a Model, or another kind with a likelihood, not a {type(model).__name__}"
@@ -85,10 +85,6 @@ class Family(Fittable):
 
     def _search(self, y: Any, u: Any, each: bool, threads: int | None, options: dict[str, Any]) -> Search:
         return FamilySearch(self, y, u, each, threads, options)
-
-
-class BuildError(ValueError):
-    """The user's function failed."""
 
 
 def side_by_side(models: list[Model]) -> Model:
@@ -216,7 +212,7 @@ class FamilySearch(Climb):
         try:
             yield
         except ValueError as error:
-            if isinstance(error, BuildError) and not isinstance(error.__cause__, ValueError | ArithmeticError):
+            if not isinstance(error.__cause__, ValueError | ArithmeticError | None):
                 raise
             self.last_error = str(error)
 
