@@ -35,6 +35,6 @@ install_subdir(
   exclude_files: [
     '_core/_native.pyx', '_core/c_api.pxd', '_core/private.pxd',
     '_core/arma.pxi', '_core/bank.pxi', '_core/blend.pxi', '_core/chain.pxi', '_core/compiled.pxi', '_core/flow.pxi',
-    '_core/nonlinear.pxi', '_core/recursion.pxi', '_core/spelling.pxi', '_core/stream.pxi', '_core/survey.pxi',
+    '_core/nonlinear.pxi', '_core/pseudo.pxi', '_core/recursion.pxi', '_core/spelling.pxi', '_core/stream.pxi', '_core/survey.pxi',
   ],
 )

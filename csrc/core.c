@@ -1,6 +1,7 @@
 /* The entry points of the core, for the instruction set that this file is compiled for. */
 #include "bank/bank.h"
 #include "input/flow.h"
+#include "input/pseudo.h"
 #include "kinds/mixture/blend.h"
 #include "kinds/grid/chain.h"
 #include "kinds/nonlinear/passes.h"
@@ -106,4 +107,5 @@ const ka_whole_core KA_CORE = {
     split_season,
     stream_open_with,
     bank_open_with,
+    pseudo_stage,
 };

@@ -93,13 +93,55 @@ typedef struct {
     const uint8_t *angles;       /* optional: (q) nonzero for those that wrap at ±π */
 } ka_map;
 
-/* Functions in place of a model's transition or observation, which must then be zero. */
+/* Of a cell given its signal. Its size is the exposure, the trials, or Student's squared scale. Its shape is the
+ * negative binomial's dispersion, or Student's degrees of freedom. */
+typedef enum { KA_GAUSSIAN, KA_POISSON, KA_NEGATIVE_BINOMIAL, KA_BINOMIAL, KA_STUDENT } ka_law;
+
+/* The cells of some rows, and the Gaussian ones that stand for them: see input/pseudo.h. */
+typedef struct {
+    ka_law law;
+    int64_t count, outputs; /* of all cells, and of those in a row */
+    bool sizes_vary;
+    const double *y, *sizes, *shapes;     /* (count), (count or 1) and (p) */
+    double *signal, *pull, *cells, *vars; /* (count) */
+    double *covs; /* (rows, p, p): only the diagonals are written. For p = 1 it may be `vars`. */
+} ka_pseudo;
+
+typedef enum {
+    KA_UNPULLED, /* the signal is a guess, so the next step cannot be checked */
+    KA_MOVING,
+    KA_AT_MODE,
+    KA_STUCK,  /* no part of a step rises */
+    KA_NO_MODE /* the signal runs off to infinity; the series' cells become gaps */
+} ka_progress;
+
+typedef enum {
+    KA_BEGIN,           /* from the signal, or where that is NaN from y */
+    KA_STEP,            /* towards the smoothed `signals`, as far as the posterior rises */
+    KA_CORRECT_LOGLIKE, /* sums (N) = what the log-likelihood has more than that of the Gaussian cells */
+    KA_WEIGH            /* sums (draws, N) = the log of each draw's importance weight, but for a constant */
+} ka_pseudo_stage;
+
+/* How a ka_pseudo is cut into N series, each with shapes of its own. */
+typedef struct {
+    int64_t count, draws;
+    const int64_t *starts; /* (N + 1) */
+    const double *signals; /* (draws or 1, rows, p) */
+    double tolerance;      /* of the signal: for Student, in units of the scale */
+    int32_t *progress;     /* (N) */
+    double *sums;
+} ka_pseudo_series;
+
+/* Functions in place of a model's transition or observation, which must then be zero; or a law for its cells. */
 typedef struct {
     ka_map maps[KA_SIDES];
     double reach;  /* of the sigma points, in deviations; 0 to linearise by derivatives */
     double excess; /* the weight, which is not negative, of the mean's shift in the covariance */
     /* Called just before a KA_BAD_FUNCTION, in the same thread, with that function's `self`. */
     void (*blame)(void *self, ka_blame why, const double *point, const double *inputs);
+    ka_law law;           /* the model's obs_cov then has the sizes on its diagonal */
+    const double *shapes; /* (series or 1, p) */
+    int64_t shapes_per_series;
 } ka_nonlinear;
 
 /* One side as matrix x + offset + an error with the covariance `cov`: (q, n), (q) and (q, q). */
@@ -262,6 +304,8 @@ typedef struct {
     ka_stream *(*stream_open_with)(const ka_model *model, const ka_stream_options *options,
                                    const ka_nonlinear *nonlinear);
     ka_bank *(*bank_open_with)(const ka_model *model, const ka_bank_options *options, const ka_nonlinear *nonlinear);
+
+    void (*pseudo_stage)(const ka_pseudo *all, ka_pseudo_stage stage, const ka_pseudo_series *series);
 } ka_whole_core;
 
 #endif

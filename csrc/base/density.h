@@ -68,4 +68,27 @@ INLINE vec lane_deviance_value(lane_deviance d)
     return add_mul(d.sum, s, add_mul(low, add_mul(high, terms[4], power), power));
 }
 
+/* For x between 1e-300 and 1e300. */
+INLINE vec logarithm(vec x)
+{
+    lane_deviance d = {splat(0), splat(1)};
+    lane_deviance_scale(&d, x);
+    return lane_deviance_value(d);
+}
+
+/* For x <= 700: 2^k exp(r) with |r| <= log(2) / 2, and zero below e^-700. */
+INLINE vec exponential(vec x)
+{
+#if LANES == 1
+    return exp(x);
+#else
+    mask counts = x > splat(-700);
+    x = pick(counts, x, splat(0));
+    vec rounded = add_mul(splat(0x1.8p52 + 1023), x, splat(1.4426950408889634)), k = rounded - splat(0x1.8p52 + 1023);
+    vec r = sub_mul(sub_mul(x, k, splat(0x1.62e42feep-1)), k, splat(0x1.a39ef35793c76p-33)), sum = splat(1);
+    UNROLLED (i, 13) sum = add_mul(splat(1), sum, r * splat(1.0 / (13 - i)));
+    return pick(counts, sum * (vec)(((mask)rounded & 0x7ff) << 52), splat(0));
+#endif
+}
+
 #endif

@@ -126,9 +126,11 @@ typedef enum {
     KA_NO_VARIANCE,     /* a method that must divide by a cell's variance found none */
     KA_CORRELATED,      /* a row with a cross_cov was followed by another with no move between them */
     KA_UNKNOWN_KEY,
-    KA_KNOWN_KEY,   /* a bank was asked to add one that it has */
-    KA_LATE,        /* an event's time is before its key's last, or is not finite */
-    KA_BAD_FUNCTION /* of a nonlinear model, which only the Python package has */
+    KA_KNOWN_KEY, /* a bank was asked to add one that it has */
+    KA_LATE,      /* an event's time is before its key's last, or is not finite */
+    /* These are of models that only the Python package has. */
+    KA_BAD_FUNCTION,
+    KA_IMPOSSIBLE_CELL
 } ka_code;
 
 /* Why an answer may have fewer than six digits. */

@@ -26,6 +26,7 @@ lineariser *lineariser_open(arena *a, const ka_nonlinear *functions, const ka_mo
     }
     l->moments = take_doubles(a, n + n * n), l->origin = take_doubles(a, n + n * n);
     l->earlier = take_doubles(a, model->outputs * n);
+    l->pseudo = take_doubles(a, 6 * model->outputs);
     l->stds = take_doubles(a, n), l->steps = take_doubles(a, n);
     l->shifts = take_matrix(a, 2 * n, n), l->changes = take_matrix(a, 2 * n, q);
     l->slopes = take_matrix(a, n, q), l->secants = take_matrix(a, n, q);
@@ -195,7 +196,8 @@ static bool differentiate(lineariser *l, bool *is_straight)
     const idx n = l->n;
     EACH (j, n) {
         const double std = l->stds[j], ratio = std > 0 ? 1 + fabs(l->mean[j]) / std : 1;
-        l->steps[j] = power_of_two(std) * 0x1p-14 * (double)((idx)1 << ilogb(ratio) / 3); /* a few (ε ratio)^(1/3) std */
+        l->steps[j] =
+            power_of_two(std) * 0x1p-14 * (double)((idx)1 << ilogb(ratio) / 3); /* a few (ε ratio)^(1/3) std */
     }
     for (idx bends = 0, failures = 0;;) {
         clear_rows(2 * n, n, l->shifts);

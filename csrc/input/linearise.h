@@ -15,6 +15,8 @@ typedef struct {
     bool repeats;              /* the next belief is the last one, so `found` serves again */
     bool skips_gaps;           /* a row with no cell need not be linearised */
     double *moments, *earlier; /* (n + n n) and (p, n), for the caller */
+    double *pseudo;            /* (6 p) likewise, where the cells have a law */
+    idx first_series;          /* of the shapes */
 
     /* Of the call. */
     const ka_map *map;

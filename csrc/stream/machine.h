@@ -83,6 +83,9 @@ void report_lagged(const ka_stream *s, idx index);
 /* The engine's status, which this clears. */
 ka_status stream_failure(const ka_stream *s, idx index);
 
+/* The inputs are then theirs alone. */
+INLINE bool has_functions(const ka_stream *s) { return s->lineariser && s->lineariser->model->law == KA_GAUSSIAN; }
+
 INLINE bool is_lean(const ka_stream *s, int copy, idx index)
 {
     return s->lean.count && s->lean.is_lean[copy][index / LANES];
@@ -115,7 +118,7 @@ INLINE void feed(machine *m, ka_data data, double *mean, double *cov)
 INLINE void feed_record(const ka_stream *s, machine *m, record r, double *mean, double *cov)
 {
     idx t = m->engine.now.step, size = sizeof(double);
-    const double *u = s->lineariser ? NULL : r.inputs;
+    const double *u = has_functions(s) ? NULL : r.inputs;
     feed(m, (ka_data){(const char *)r.cells, 0, m->shape.p * size, size, 0, 1, .inputs = {u}}, mean, cov);
     if (!m->shape.own) return;
     UNROLLED (which, COEFFICIENTS)

@@ -26,7 +26,7 @@ bool linearise_move(const ka_stream *s, record r, const double *filtered)
 }
 
 /* The careful path tells them by taking the row as a gap. */
-static const double *predicted_moments(const ka_stream *s, record r)
+const double *predicted_moments(const ka_stream *s, record r)
 {
     machine *m = s->machine;
     if (is_fast_state(r.state)) return fast_state_in(r.state, m->shape.n).mean;

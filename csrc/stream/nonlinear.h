@@ -13,6 +13,8 @@ INLINE bool needs_linearising(const ka_stream *s, ka_side side, const ka_model *
     return (map->value.apply || map->angles) && !(own && own->observation.data);
 }
 
+/* The mean and covariance before the record's row, where the engine stands. NULL after a failure. */
+const double *predicted_moments(const ka_stream *s, record r);
 /* The move out of the record's row, about the `filtered` moments; with NULL it finds them. */
 bool linearise_move(const ka_stream *s, record r, const double *filtered);
 /* Before the record gets a new row. */

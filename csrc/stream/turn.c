@@ -2,6 +2,7 @@
 
 #include "linalg/covariance.h"
 #include "stream/gate.h"
+#include "stream/generalized.h"
 #include "stream/nonlinear.h"
 
 /* A wild row could ask for more than the careful path can take back. */
@@ -33,7 +34,7 @@ static void replace_inputs(turn *tn, const double *u)
     record_shape shape = tn->stream->machine->shape;
     const double *D =
         shape.own ? r.coefficients[OBS_INPUT] : entry(&tn->model, &tn->stream->model.obs_input, tn->first - 1);
-    EACH (j, D && !tn->stream->lineariser ? shape.p : 0)
+    EACH (j, D && !has_functions(tn->stream) ? shape.p : 0)
         EACH (i, shape.k) r.cells[j] += D[j * shape.k + i] * (u[i] - r.inputs[i]);
     copy_exactly(shape.k, r.inputs, u);
 }
@@ -121,8 +122,9 @@ INLINE bool enter_row(turn *tn, idx i)
     if (m->shape.k && tn->rows->data.inputs.data)
         copy_exactly(m->shape.k, r.inputs, entry(&tn->given, &tn->rows->data.inputs, i));
     if (!s->lineariser) return true;
-    if (own && (own->cross_cov.data || own->state_input.data || own->obs_input.data))
+    if (own && (own->cross_cov.data || (has_functions(s) && (own->state_input.data || own->obs_input.data))))
         return engine_fail(e, KA_BAD_COEFFICIENT, t);
+    if (!has_functions(s)) return !cells || approximate_row(s, r, tn->model.index);
     return !needs_linearising(s, KA_ROW_SIDE, own) || linearise_row(s, r, cells > 0);
 }
 

@@ -16,6 +16,23 @@ typedef struct {
     classical_pass classical; /* if it has a kernel, that takes the fast steps */
 } smoother;
 
+/* From the states' means alone, which need no watch. */
+static void report_signals(engine *e, idx first, idx end, const double *means)
+{
+    const series *s = &e->window.source;
+    const ka_model *model = s->model;
+    const idx n = e->n, p = model->outputs, per_step = model->observation.per_step;
+    const bool terms_vary = model->obs_offset.per_step || model->obs_input.data;
+    const double *C = entry(s, &model->observation, first),
+                 *d = terms_vary ? NULL : entry(s, &model->obs_offset, first);
+    double *out = step_share(e, e->job->out.mean, first, p);
+    EACH (j, p)
+        EACH (k, end - first)
+            out[k * p + j] = (d ? d[j] : 0) + (C ? dot(n, C + k * per_step + j * n, means + k * n) : 0);
+    EACH (k, terms_vary ? end - first : 0)
+        add_known_terms(s, first + k, p, out + k * p, 1, &model->obs_offset, &model->obs_input);
+}
+
 idx report_smoothed(engine *e, idx first, idx end, const trace *moments)
 {
     const ka_job *job = e->job;
@@ -25,6 +42,8 @@ idx report_smoothed(engine *e, idx first, idx end, const trace *moments)
         copy_exactly((end - first) * n, step_share(e, job->out.mean, first, n), moments->mean);
         return -1;
     }
+    if (job->target == KA_SIGNAL && !job->out.cov && !job->out.var)
+        return report_signals(e, first, end, moments->mean), -1;
     for (idx k = end - first - 1; k >= 0; k--) {
         const double *cov = job->out.cov || job->out.var ? moments->cov + k * n * n : NULL;
         if (!report_state(&e->report, first + k, first + k, moments->mean + k * n, cov, &e->fast)) return first + k;

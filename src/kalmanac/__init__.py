@@ -6,6 +6,8 @@ from ._data.panel import Panel
 from ._kinds.conditional.model import ConditionalModel
 from ._kinds.continuous.model import ContinuousModel
 from ._kinds.continuous.sampling import discretize
+from ._kinds.generalized.estimate import GeneralizedEstimate
+from ._kinds.generalized.model import GeneralizedModel
 from ._kinds.grid.estimate import GridEstimate
 from ._kinds.grid.model import GridModel
 from ._kinds.mixture.model import Mixture
@@ -66,6 +68,8 @@ __all__ = [
     "Family",
     "Fit",
     "Gaussian",
+    "GeneralizedEstimate",
+    "GeneralizedModel",
     "GridEstimate",
     "GridModel",
     "IdentificationWarning",

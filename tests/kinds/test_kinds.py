@@ -13,7 +13,7 @@ import pytest
 from scipy.stats import multivariate_normal, norm
 
 import kalmanac as ka
-from kalmanac._verbs.kinds import ANSWERS, Kind, as_model, name_of, serves
+from kalmanac._verbs.kinds import ANSWERS, INNER, Kind, name_of, serves
 from tests.support.oracle import assert_close
 
 Y, PRIOR = np.array([0.5, 1, np.nan, 0.3, 2, 1]), ka.Gaussian(0, 4 / 3)
@@ -45,8 +45,9 @@ KINDS = {
     "SwitchingModel": lambda r=2: ka.SwitchingModel([linear(r)] * 2, [[0.9, 0.1], [0.2, 0.8]]),
     "GridModel": grid,
     "NonlinearModel": lambda r=2: ka.NonlinearModel(**STEP | {"transition": lambda x: x / 2}, obs_cov=r, prior=PRIOR),
+    "GeneralizedModel": lambda r=2: ka.GeneralizedModel(linear(r), "student", df=1e13),
 }
-SERVED = {name_of(kind): {verb.__name__ for verb in verbs if verb is not as_model} for kind, verbs in ANSWERS.items()}
+SERVED = {name_of(kind): {verb.__name__ for verb in verbs if verb not in INNER} for kind, verbs in ANSWERS.items()}
 
 
 def given(rows=6, noise=2.0):

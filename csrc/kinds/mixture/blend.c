@@ -1,20 +1,7 @@
 /* The components of a mixture that differ only in their means, one in each vector lane. */
 #include "kinds/mixture/blend.h"
 
-/* For x <= 0: 2^k exp(r) with |r| <= log(2) / 2, and zero below e^-700. */
-INLINE vec exponential(vec x)
-{
-#if LANES == 1
-    return exp(x);
-#else
-    mask counts = x > splat(-700);
-    x = pick(counts, x, splat(0));
-    vec rounded = add_mul(splat(0x1.8p52 + 1023), x, splat(1.4426950408889634)), k = rounded - splat(0x1.8p52 + 1023);
-    vec r = sub_mul(sub_mul(x, k, splat(0x1.62e42feep-1)), k, splat(0x1.a39ef35793c76p-33)), sum = splat(1);
-    UNROLLED (i, 13) sum = add_mul(splat(1), sum, r * splat(1.0 / (13 - i)));
-    return pick(counts, sum * (vec)(((mask)rounded & 0x7ff) << 52), splat(0));
-#endif
-}
+#include "base/density.h"
 
 /* By Bayes' rule, from each component's own standardised errors. */
 static void take_row(const ka_blend *b, idx t)

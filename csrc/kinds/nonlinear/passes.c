@@ -59,6 +59,11 @@ static void keep_row(const pass *ps, const ka_stream *s, idx t, bool is_linearis
     const ka_affine to = ps->extras->linearised[KA_ROW_SIDE];
     const record r = record_of(s->machine, s->now, 0);
     const idx size = s->model.outputs * s->model.states, p = s->model.outputs, at = row_in_results(ps, t);
+    if (!has_functions(s)) {
+        if (to.offset) copy_exactly(p, to.offset + at * p, r.cells);
+        if (to.cov) copy_exactly(p * p, to.cov + at * p * p, r.coefficients[OBS_COV]);
+        return;
+    }
     if (is_linearised) keep(ps, s->lineariser, KA_ROW_SIDE, t, NULL, NULL);
     else if (to.matrix) copy_exactly(size, to.matrix + at * size, r.coefficients[OBSERVATION]);
     EACH (j, to.offset ? p : 0)
@@ -93,6 +98,7 @@ static bool filter_series(pass *ps)
     ka_stream *s = solo_lend(&ps->solo, (standing){NULL}, true);
     if (!s) return goes_on(ps, KA_NO_MEMORY, 0);
     s->keeps_row_loglike = false, s->lineariser->skips_gaps = job->target == KA_STATE;
+    s->lineariser->first_series = ps->source.index;
     const idx p = job->model.outputs, size = sizeof(double);
     const idx end = job->out.mean || kept[0].offset || kept[1].offset ? job->steps : ps->source.end;
     ka_rows rows = {{(const char *)ps->cells, 0, p * size, size, 0, 1}};

@@ -6,7 +6,8 @@
  *                         for the steps from `first` on.
  * KA_SIMULATE             `paths` and `observations` bring the first state and the noises, and get the functions added.
  *
- * No move is made out of the last step. */
+ * For cells with a law there is only the first, and the row's `offset` and `cov` get the Gaussian cells and their
+ * noise. No move is made out of the last step. */
 #ifndef KA_NONLINEAR_PASSES_H
 #define KA_NONLINEAR_PASSES_H
 

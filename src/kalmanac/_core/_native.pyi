@@ -37,7 +37,39 @@ class Function:
     ) -> None: ...
 
 class Functions:
-    def __init__(self, sides: list[tuple[Any, Any, Any]], reach: float, excess: float) -> None: ...
+    def __init__(
+        self,
+        sides: list[tuple[Any, Any, Any]] = ...,
+        reach: float = 0,
+        excess: float = 0,
+        law: str | None = None,
+        shapes: NDArray[Any] | None = None,
+    ) -> None: ...
+
+LAWS: dict[str, int]
+MOVING: int
+AT_MODE: int
+STUCK: int
+NO_MODE: int
+
+class PseudoCells:
+    signal: NDArray[Any]
+    cells: NDArray[Any]
+    vars: NDArray[Any]
+    covs: NDArray[Any]
+    progress: NDArray[Any]
+    def __init__(
+        self,
+        law: str,
+        y: NDArray[Any],
+        starts: NDArray[Any],
+        sizes: NDArray[Any],
+        shapes: NDArray[Any],
+        signal: NDArray[Any],
+    ) -> None: ...
+    def step(self, smoothed: NDArray[Any], tolerance: float) -> None: ...
+    def corrections(self) -> NDArray[Any]: ...
+    def log_ratios(self, signals: NDArray[Any]) -> NDArray[Any]: ...
 
 class Job:
     _cancelled: bool

@@ -148,6 +148,11 @@ cdef raise_for(ka_status status, describe_place):
         raise ValueError(f"y is infinite at {place}: data must be finite, or NaN where they are missing")
     if status.code == KA_BAD_COEFFICIENT:
         raise ValueError(f"at {place}, cross_cov is too large for process_cov and obs_cov, or a coefficient is not valid")
+    if status.code == KA_IMPOSSIBLE_CELL:
+        raise ValueError(
+            f"y is impossible at {place}: it must be finite, and a count must be whole, not negative, no more than its "
+            "trials, and 0 where there is no exposure"
+        )
     if status.code == KA_CORRELATED:
         raise ValueError(
             f"at {place} a row with a cross_cov is followed by another with no move between them: its noise is "
@@ -296,6 +301,7 @@ cdef void share_tasks(void *context, int64_t count, ka_tasks *tasks, void *plan)
 
 
 include "spelling.pxi"
+include "pseudo.pxi"
 include "nonlinear.pxi"
 include "stream.pxi"
 include "bank.pxi"

@@ -131,11 +131,15 @@ cdef class Functions:
     """See ka_nonlinear. Each side is its function, its Jacobian and the mask of its angles, or None for any of them."""
 
     cdef ka_nonlinear nonlinear
-    cdef object sides
+    cdef object owners
 
-    def __init__(self, sides, double reach, double excess):
+    def __init__(self, sides=(), double reach=0, double excess=0, law=None, shapes=None):
         cdef ka_map *own
-        self.sides, self.nonlinear.reach, self.nonlinear.excess, self.nonlinear.blame = sides, reach, excess, note_blame
+        self.owners = sides, shapes
+        self.nonlinear.reach, self.nonlinear.excess, self.nonlinear.blame = reach, excess, note_blame
+        if law is not None:
+            self.nonlinear.law, self.nonlinear.shapes = LAWS[law], doubles(shapes)
+            self.nonlinear.shapes_per_series = shapes.shape[1] * (len(shapes) > 1)
         for side, (value, jacobian, angles) in enumerate(sides):
             own = &self.nonlinear.maps[<int> side]
             own.angles = <const unsigned char *> address(angles)

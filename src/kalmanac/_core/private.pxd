@@ -1,5 +1,5 @@
 # private.h, as Cython sees it.
-from libc.stdint cimport int64_t
+from libc.stdint cimport int32_t, int64_t
 
 from .c_api cimport (
     ka_bank, ka_bank_options, ka_data, ka_gemm, ka_job, ka_model, ka_status, ka_stream, ka_stream_options, ka_target,
@@ -57,7 +57,40 @@ cdef extern from "private.h" nogil:
         ka_function value, jacobian
         const unsigned char *angles
 
+    ctypedef enum ka_law:
+        KA_GAUSSIAN, KA_POISSON, KA_NEGATIVE_BINOMIAL, KA_BINOMIAL, KA_STUDENT
+
+    ctypedef struct ka_pseudo:
+        ka_law law
+        int64_t count, outputs
+        bint sizes_vary
+        const double *y
+        const double *sizes
+        const double *shapes
+        double *signal
+        double *pull
+        double *cells
+        double *vars
+        double *covs
+
+    enum:
+        KA_MOVING, KA_AT_MODE, KA_STUCK, KA_NO_MODE
+
+    ctypedef enum ka_pseudo_stage:
+        KA_BEGIN, KA_STEP, KA_CORRECT_LOGLIKE, KA_WEIGH
+
+    ctypedef struct ka_pseudo_series:
+        int64_t count, draws
+        const int64_t *starts
+        const double *signals
+        double tolerance
+        int32_t *progress
+        double *sums
+
     ctypedef struct ka_nonlinear:
+        ka_law law
+        const double *shapes
+        int64_t shapes_per_series
         ka_map maps[2]
         double reach, excess
         void (*blame)(void *, ka_blame, const double *, const double *) noexcept nogil
@@ -155,6 +188,7 @@ cdef extern from "private.h" nogil:
         void *context
 
     ctypedef struct ka_whole_core:
+        void (*pseudo_stage)(const ka_pseudo *, ka_pseudo_stage, const ka_pseudo_series *) noexcept nogil
         ka_stream *(*stream_open_with)(const ka_model *, const ka_stream_options *, const ka_nonlinear *) noexcept nogil
         ka_bank *(*bank_open_with)(const ka_model *, const ka_bank_options *, const ka_nonlinear *) noexcept nogil
         ka_status (*fit_arimas)(const ka_arima_job *, int64_t, int64_t) noexcept nogil

@@ -13,7 +13,7 @@ from .._model.shapes import AXES, as_stack
 from .._stored import stored
 from .._verbs.estimate import Moments
 from .flat_states import state_moments
-from .parts import Part, regressions_in, states_of
+from .parts import Part, regressions_in, states_of, with_states
 
 
 @stored("coefficients")
@@ -93,7 +93,7 @@ def _with_flat_constants(model: Model, regressors: list[int], learns_mean: bool)
 
 
 def coefficients_of(fit: Any) -> Coefficients:
-    parts: list[Part] = regressions_in(fit._parts)
+    parts: list[Part] = regressions_in(with_states(fit._parts))
     if not parts:
         raise ValueError("this fit has no regression, so no coefficients; its parameters are in params")
     data, each = fit._usable_data(), np.ndim(fit.loglike) > 0
@@ -101,7 +101,7 @@ def coefficients_of(fit: Any) -> Coefficients:
     if fit._known_coefficients is not None and not all(part.parameter for part in parts):
         names, mean, cov = fit._known_coefficients()
         return Coefficients(names, mean if has_series else mean[0], cov if has_series else cov[0], data)
-    states, model = states_of(parts), fit.model
+    states, (model, gaussian, _) = states_of(parts), fit._gaussian
     names = [str(model.states[state]) for state in states]
     if all(part.parameter for part in parts) and not model.process_cov[..., states, states].any():
         cov, has_series = fit._errors_of_coefficients, each
@@ -110,7 +110,7 @@ def coefficients_of(fit: Any) -> Coefficients:
         is_shared = not each and (data.count or 1) > 1
         learned = not is_shared and any(part.learns_mean or part.parameter for part in fit._parts)
         own = _with_flat_constants(model, states, any(part.learns_mean for part in fit._parts)) if learned else model
-        mean, cov = state_moments(own, data, first=False)
+        mean, cov = state_moments(own, gaussian, first=False)
         mean, cov = mean[:, states], cov[:, states][:, :, states]
         mean[fit._failed], cov[fit._failed] = np.nan, np.nan
     return Coefficients(names, mean if has_series else mean[0], cov if has_series else cov[0], data)

@@ -9,7 +9,8 @@ from .._stored import stored
 @stored("part", in_files=True)
 @dataclass(frozen=True)
 class Part:
-    """The states of one component, and its regressors (..., rows, k) if it is a regression."""
+    """The states of one component, and its regressors (..., rows, k) if it is a regression. The exposure or trials
+    of counts are the one regressor of a part with no states."""
 
     name: str
     first: int
@@ -43,3 +44,7 @@ def regressions_in(parts: tuple[Part, ...]) -> list[Part]:
 
 def states_of(parts: list[Part]) -> list[int]:
     return [state for part in parts for state in range(part.first, part.end)]
+
+
+def with_states(parts: tuple[Part, ...]) -> tuple[Part, ...]:
+    return tuple(part for part in parts if part.first < part.end)

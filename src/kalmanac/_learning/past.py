@@ -8,28 +8,30 @@ import numpy as np
 
 from .._arrays import Array
 from .._data.data import Data, count_seen
-from .._model.model import Model
+from .._model.model import Model, linear_of
 from .._model.prior import Gaussian
 from .._model.shapes import as_stack
 from .._model.totals import with_totals
 from .._verbs import forward
 from .._verbs.drawing import simulate
 from .._verbs.estimate import Estimate
-from .._verbs.kinds import kind_of, name_of
+from .._verbs.kinds import as_gaussian, is_served, kind_of, name_of
 from .._verbs.options import Size, Target
 from .._verbs.origin import Origin
 from .._warnings import AccuracyWarning, muted
 from .appending import Sequel
 from .flat_states import state_moments
 from .future import Future, as_given
-from .parts import Part, regressions_in
+from .parts import Part, regressions_in, with_states
 
 
 def without_regressors(model: Any, parts: tuple[Part, ...], data: Data) -> Any:
     """A constant model, whose regressors are zero."""
-    if not (regressions := regressions_in(parts)):
+    if any(part.first == part.end for part in parts):
+        model = _changed(model, obs_cov=1)
+    if not (regressions := regressions_in(with_states(parts))):
         return model
-    stack, table = as_stack(model.observation, 2), data.table
+    stack, table = as_stack(linear_of(model).observation, 2), data.table
     if table is None or stack.shape[1] == 1:
         rows = stack[:, :1].copy()
     else:
@@ -39,8 +41,9 @@ def without_regressors(model: Any, parts: tuple[Part, ...], data: Data) -> Any:
     return _changed(model, observation=rows[0, 0] if (rows == rows[:1]).all() else rows)
 
 
-def _changed(model: Model, **changes: Any) -> Model:
-    return Model._trusted(**model._arguments() | changes)
+def _changed(model: Any, **changes: Any) -> Any:
+    linear = Model._trusted(**linear_of(model)._arguments() | changes)
+    return linear if isinstance(model, Model) else model._with_linear(linear)
 
 
 def _followed(past: Array, future: Array) -> Array:
@@ -72,12 +75,15 @@ class Past:
 
     def _with(self, regressors: list[Array], series: Array | None = None, **changes: Any) -> Any:
         """The model for regressors (..., steps, k). Those of a table's rows come with the `series` of each."""
-        if regressors:
-            base = as_stack(self.still.observation, 2)
+        pairs = list(zip(regressions_in(self.parts), regressors, strict=True))
+        for sizes in (own for part, own in pairs if part.first == part.end):
+            changes["obs_cov"] = sizes[..., None]
+        if pairs := [(part, own) for part, own in pairs if part.first < part.end]:
+            base = as_stack(linear_of(self.still).observation, 2)
             base = base[0, 0] if len(base) == 1 else base if series is None else base[series, 0]
-            shape = np.broadcast_shapes(base.shape, *((*own.shape[:-1], 1, 1) for own in regressors))
+            shape = np.broadcast_shapes(base.shape, *((*own.shape[:-1], 1, 1) for _, own in pairs))
             changes["observation"] = rows = np.array(np.broadcast_to(base, shape))
-            for part, own in zip(regressions_in(self.parts), regressors, strict=True):
+            for part, own in pairs:
                 part.write(rows, own)
         return _changed(self.still, **changes) if changes else self.still
 
@@ -104,7 +110,7 @@ class Past:
         return forward.forecast(model, data, future.steps, u=as_given(u), of=of, **options)
 
     def _with_flat(self, flat: Array) -> "Past":
-        prior = self.still._layout.gaussian_prior()
+        prior = linear_of(self.still)._layout.gaussian_prior()
         own = Gaussian(prior.mean, prior.cov, flat if self.data.count is not None else flat[0])
         return replace(self, still=_changed(self.still, prior=own))
 
@@ -114,22 +120,23 @@ class Past:
         """Flat states that the data leave unknown are fixed at zero one by one. That changes nothing that is known."""
         if self.known_end is not None:
             return self.known_end
-        if kind_of(self.still) is not Model:
+        if not is_served(as_gaussian, self.still):
             raise TypeError(f"this needs the fit of a Model or of components, not of a {name_of(type(self.still))}")
-        if varying := list(self.still._layout.lengths):
+        layout = linear_of(self.still)._layout
+        if varying := list(layout.lengths):
             raise ValueError(f"the model's {varying[0]} varies in time, and does not go on past the data")
         u = None if self.inputs is None else np.zeros((1, 1, self.inputs.cells.shape[2]))
         one_step = Future(1, [np.zeros((1, part.width)) for part in regressions_in(self.parts)], u)
         # A series with no data is one that could not be fitted.
-        flat = self.still._layout.gaussian_prior().diffuse & (self.data.per_series(count_seen) > 0)[:, None]
+        flat = layout.gaussian_prior().diffuse & (self.data.per_series(count_seen) > 0)[:, None]
         own, is_whole = (
-            self._with_flat(flat) if not flat.any(1).all() and "prior_flat" in self.still._layout.stacks else self,
+            self._with_flat(flat) if not flat.any(1).all() and "prior_flat" in layout.stacks else self,
             True,
         )
         while (lacking := np.isnan((state := own.forecast(one_step, "state")).mean).any((-1, -2))).any():
             unknown = (
                 flat
-                & np.isnan(state_moments(own.model(), self.data, True, self.inputs, None)[0])
+                & np.isnan(state_moments(*as_gaussian(own.model(), self.data), True, self.inputs, None)[0])
                 & lacking.reshape(-1, 1)
             )
             if not unknown.any():
@@ -149,6 +156,8 @@ class Past:
 
     def total_covs(self, future: Future, of: Target) -> Array:
         """Of the running totals. Like the paths, they hold wherever the forecast is known."""
+        if kind_of(self.still) is not Model and is_served(as_gaussian, self.still):
+            raise TypeError("totals that are not Gaussian have no bands of their own: add up the paths of simulate")
         return np.asarray(self._from_end(with_totals(self._model_of(future), of), future, of).cov)
 
     def paths(self, future: Future, size: Size, rng: Any) -> Array:

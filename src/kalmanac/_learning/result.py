@@ -10,12 +10,12 @@ import numpy as np
 from .._arrays import Array, check_choice, subscript, whole_number
 from .._data.columns import columns_of
 from .._data.data import Data, count_seen, read_data
-from .._model.model import Model
+from .._model.model import Model, linear_of
 from .._model.shapes import counted
 from .._stored import fill, stored
 from .._verbs import forward
 from .._verbs.estimate import Estimate, unknown_where
-from .._verbs.kinds import as_model, is_served, kind_of, name_of
+from .._verbs.kinds import as_gaussian, as_model, is_served, kind_of, name_of
 from .._verbs.options import Size, Target
 from .._verbs.plotting import position_of
 from .._verbs.problem import inputs_of
@@ -27,7 +27,7 @@ from .diagnostics import Diagnostics, diagnose
 from .flat_states import best_coefficients, describe_undetermined, listed
 from .future import Future
 from .lazy import Once
-from .parts import Part, regressions_in, states_of
+from .parts import Part, regressions_in, states_of, with_states
 from .past import Past, without_regressors
 from .residuals import auxiliary_residuals
 from .shares import Shares, shares_of
@@ -155,9 +155,9 @@ class Fit:
     @cached_property
     def _unknown_states(self) -> list[str]:
         """For each series, which states its data leave unknown."""
-        if not self._parts or "prior_flat" not in self.model._layout.stacks:
+        if not self._parts or "prior_flat" not in linear_of(self.model)._layout.stacks:
             return [""] * (self._data.count or 1)
-        texts = describe_undetermined(self.model, self._usable_data(), self._parts)
+        texts = describe_undetermined(*self._gaussian)
         return ["" if failed else text for text, failed in zip(texts, self._failed, strict=True)]
 
     def _warn_of_states(self) -> None:
@@ -195,7 +195,7 @@ class Fit:
         if not (flat := states_of([part for part in regressions_in(self._parts) if not part.parameter])):
             return self._free, self.loglike
         if (gains := self._gains) is None:
-            counts, gains = best_coefficients(self.model, self._usable_data(), self._parts)
+            counts, gains = best_coefficients(*self._gaussian)
         else:
             counts = np.full(len(gains), len(flat))
         if np.ndim(self.loglike):
@@ -212,7 +212,8 @@ class Fit:
     def aicc(self) -> float | Array:
         """`aic` + 2 k (k + 1) / (n - k - 1), where n is `nobs` less the flat states that k does not count."""
         (count, loglike), spent = self._profile, np.zeros(self._data.count or 1, int)
-        if kind_of(self.model) is Model and (flat := self.model._layout.stacks.get("prior_flat")) is not None:
+        linear = linear_of(self.model)
+        if kind_of(linear) is Model and (flat := linear._layout.stacks.get("prior_flat")) is not None:
             spent += np.delete(flat[:, 0], states_of(regressions_in(self._parts)), 1).sum(1, int)
         found = corrected_aic(loglike, count, self.nobs - (spent if np.ndim(loglike) else spent.sum()))
         return found if np.ndim(loglike) else float(found)
@@ -295,6 +296,11 @@ class Fit:
             return data
         failed = self._failed[:, None, None] if data.starts is None else self._failed.repeat(data.lengths)[:, None]
         return replace(data, cells=np.where(failed, np.nan, data.cells))
+
+    @cached_property
+    def _gaussian(self) -> tuple[Model, Data, tuple[Part, ...]]:
+        """Of components: what has the posterior of their states."""
+        return *as_gaussian(self.model, self._usable_data()), with_states(self._parts)
 
     @cached_property
     def _past(self) -> Past:
@@ -455,11 +461,11 @@ class Fit:
             They, and its ``regressors``, also have each regressor's own share. With several outputs there
             is a share for each (component, output), and unless there is a regression only their variances are kept.
         """
-        if not self._parts:
+        if not with_states(self._parts):
             raise ValueError(
                 "this fit has no components with states; ka.smooth(fit.model, y) estimates any model's states"
             )
-        shares = shares_of(self.model, self._usable_data(), self._parts)
+        shares = shares_of(*self._gaussian)
         if shares.regressors is not None:
             with muted(IdentificationWarning):
                 self._explained(shares.regressors, "")

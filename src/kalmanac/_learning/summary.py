@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import subscript
 from .._verbs.forward import innovations
 from .._verbs.kinds import is_served
-from .parts import regressions_in
+from .parts import regressions_in, with_states
 
 MOST_ROWS = 60
 
@@ -41,7 +41,7 @@ def _learned(fit: Any, values: dict[str, Any]) -> dict[str, Any]:
 
 
 def _coefficient_spread(fit: Any) -> list[tuple[Any, ...]]:
-    if not regressions_in(fit._parts):
+    if not regressions_in(with_states(fit._parts)):
         return []
     pairs = zip(fit.coefficients.names, fit.coefficients.mean.T, strict=True)
     return [
@@ -51,7 +51,7 @@ def _coefficient_spread(fit: Any) -> list[tuple[Any, ...]]:
 
 
 def _coefficient_rows(fit: Any, series: int | None) -> list[str]:
-    if not regressions_in(fit._parts):
+    if not regressions_in(with_states(fit._parts)):
         return []
     found = fit.coefficients
     if found.mean.ndim > 1 and len(found.mean) > 1 and series is None:

@@ -272,6 +272,11 @@ class Model:
         return f"<Model: {', '.join(parts)}, {self.prior if isinstance(self.prior, str) else 'Gaussian'} prior>"
 
 
+def linear_of(model: Any) -> Any:
+    """The Model in a kind that is built on one, which `_with_linear` replaces; or else the model itself."""
+    return getattr(model, "_linear", model)
+
+
 def rebuild(given: dict[str, Any], tolerances: dict[str, float], columns: Columns | None = None) -> Model:
     """Pickles of format version 1 name it."""
     model = Model.__new__(Model, prior=given["prior"])

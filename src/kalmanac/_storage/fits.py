@@ -13,7 +13,7 @@ from .._learning.em.iteration import Errors
 from .._learning.likelihood.fitting import Fittable
 from .._learning.parts import Part
 from .._learning.result import Fit
-from .._model.model import Model
+from .._model.model import Model, linear_of
 from .._model.shapes import AXES
 from .._verbs.kinds import kind_of
 from .._verbs.problem import Problem, inputs_of
@@ -122,7 +122,7 @@ def check_fit(fit: Fit) -> None:
     if wrong := [name for name, sound in checks.items() if not sound]:
         raise ValueError(f"its {wrong[0]} do not fit the rest")
     if fit._observations is None:
-        for model in getattr(fit.model, "_regimes", [fit.model]):
+        for model in getattr(fit.model, "_regimes", [linear_of(fit.model)]):
             if kind_of(model) is Model:
                 Problem.check_sizes(model, data, fit._inputs)
 
@@ -144,7 +144,8 @@ def _are_choices(choices: dict[str, Array], count: int) -> bool:
 def _is_part_of(part: Part, model: Model, data: Data) -> bool:
     if not (isinstance(part.name, str) and type(part.first) is type(part.end) is int):
         return False
-    width, regressors = (part.end - part.first) / model.n_outputs, part.regressors
+    is_size = part.first == part.end == 0 and kind_of(model) is not Model
+    width, regressors = (part.end - part.first) / model.n_outputs + is_size, part.regressors
     if regressors is not None and not (
         regressors.dtype == float
         and regressors.shape[:-2] in ((), (1,), (data.count,))
@@ -153,4 +154,4 @@ def _is_part_of(part: Part, model: Model, data: Data) -> bool:
         and (not part.columns or len(part.columns) == width)
     ):
         return False
-    return 0 <= part.first < part.end <= len(model.states or ())
+    return regressors is not None if is_size else 0 <= part.first < part.end <= len(model.states or ())

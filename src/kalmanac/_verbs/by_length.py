@@ -29,7 +29,9 @@ FOR_EACH_STEP = (
     "matrix",
     "vector",
     "log_scale",
+    "_laws",
 )
+FOR_EACH_SERIES = ("loglike", "effective_sample_size")
 
 
 class Group(NamedTuple):
@@ -64,7 +66,7 @@ def model_of(model: Any, group: Group, table: Table, ahead: int = 0) -> Any:
     count = len(table.starts) - 1
     changes: dict[str, Any] = {}
     if hasattr(model, "_with_linear"):
-        return model._with_linear(model_of(model._linear, group, table, ahead))
+        return model._with_linear(model_of(model._linear, group, table, ahead), group.series)
     if not isinstance(model, Model):
         return model
 
@@ -175,9 +177,9 @@ class _Results:
         if isinstance(first, Estimate):
             own = model if isinstance(model, Model) else first._origin.model
             fields |= {
-                "loglike": self.of_series(self.field("loglike")),
-                "_origin": replace(first._origin, data=self.data, first=0, model=own),
+                name: self.of_series(self.field(name)) for name in FOR_EACH_SERIES if vars(first).get(name) is not None
             }
+            fields["_origin"] = replace(first._origin, data=self.data, first=0, model=own)
         if getattr(first, "_parts", None) is not None:
             places, shape = self.places(first.mean.shape[1])
             fields["_parts"] = GroupedParts(list(zip(places, self.field("_parts"), strict=True)), shape)

@@ -11,7 +11,7 @@ from .._model.model import Model
 from .destination import Destination
 from .estimate import Estimate, Innovations
 from .kinds import AnyKind, E, serve, serves
-from .options import NOT_GIVEN, Covariances, Merging, Observe, Precision, Target
+from .options import NOT_GIVEN, USUAL_DRAWS, Covariances, Merging, Observe, Precision, Target
 from .origin import Origin
 from .problem import Problem
 from .solve import estimate, solve, total
@@ -30,6 +30,8 @@ def loglike(
     observe: Observe = "points",
     unit: Any = None,
     method: Merging | None = None,
+    draws: int | None = None,
+    rng: Any = None,
 ) -> float | Array:
     """Compute the log-likelihood of the data, in memory that does not grow with their length.
 
@@ -44,6 +46,8 @@ def loglike(
         Give each step's share, ``log p(y[t] | y[:t])``, instead of their sum.
     times, observe, unit, method
         As for `filter`.
+    draws, rng
+        As for `smooth`.
 
     Returns
     -------
@@ -210,7 +214,7 @@ def forecast(
     observe: Observe = "points",
     unit: Any = None,
     method: Merging | None = None,
-    draws: int = 2000,
+    draws: int = USUAL_DRAWS,
     rng: Any = None,
     out: Estimate | None = None,
     dtype: DTypeLike | None = None,
@@ -229,7 +233,8 @@ def forecast(
     times, at, observe, unit, method
         As for `filter`.
     draws, rng
-        For a `ConditionalModel`: how many paths to simulate, and a Generator or seed.
+        For a `ConditionalModel`: how many paths to simulate, and a Generator or seed. For a `GeneralizedModel`: as for
+        `smooth`, where they are given.
     out, dtype
         As for `filter`.
 

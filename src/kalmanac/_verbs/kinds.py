@@ -107,7 +107,7 @@ def find_answer(verb: Callable[..., Any], model: object) -> Answer:
     if (kind := type(model) if type(model) in ANSWERS else kind_of(model)) is None:
         raise TypeError(f"{verb.__name__} takes a model first, not a {type(model).__name__}")
     if (answer := ANSWERS[kind].get(verb)) is None:
-        served = ", ".join(sorted((own.__name__ for own in ANSWERS[kind] if own is not as_model), key=str.lower))
+        served = ", ".join(sorted((own.__name__ for own in ANSWERS[kind] if own not in INNER), key=str.lower))
         raise TypeError(f"{verb.__name__} cannot serve a {name_of(kind)}; its verbs are {served}")
     return answer
 
@@ -152,3 +152,17 @@ def as_model(
 @serves(as_model, Model, packs=True)
 def _as_model(model: Model, y: Any) -> tuple[Model, Data]:
     return model, read_data(y, model.n_outputs)
+
+
+def as_gaussian(model: AnyKind[Any, Any], y: Data) -> tuple[Model, Data]:
+    """Of a kind that components can make: the Model and data whose posterior stands for its own."""
+    return find_answer(as_gaussian, model).call(locals())
+
+
+@serves(as_gaussian, Model)
+def _as_gaussian(model: Model, y: Data) -> tuple[Model, Data]:
+    return model, y
+
+
+# Verbs that only the package itself calls.
+INNER = (as_model, as_gaussian)

@@ -16,6 +16,11 @@ class NotGiven:
         return "<not given>"
 
 
+class Usual(int):
+    """A default that can be told from the same number, given."""
+
+
 NOT_GIVEN: Any = NotGiven()
+USUAL_DRAWS = Usual(2000)
 COV_CHOICES = ("full", "diag", None)
 SMOOTHERS, MERGINGS, OBSERVED = get_args(Smoother), get_args(Merging), get_args(Observe)

@@ -40,6 +40,8 @@ def smooth(
     out: Estimate | None = None,
     dtype: DTypeLike | None = None,
     iterations: int = 0,
+    draws: int | None = None,
+    rng: Any = None,
 ) -> E:
     """Estimate each ``x[t]`` from all of the data.
 
@@ -62,6 +64,9 @@ def smooth(
         As for `filter`.
     iterations : int
         For a `NonlinearModel`: linearise again about the smoothed path, up to so many times.
+    draws, rng
+        For a `GeneralizedModel`: correct the mode and curvature by importance sampling, with so many paths; and a
+        Generator or seed.
 
     Returns
     -------

@@ -4,6 +4,7 @@ An argument that is given a number is fixed there; one that is left as None is l
 named after it, as ``level_var`` is. A second component of the same name becomes ``seasonal_2``, unless it has a `name`.
 """
 
+from ._laws import binomial, negative_binomial, poisson, student
 from ._library import arima, auto_arima, cycle, factors, level, noise, regression, seasonal, trend, varma
 from ._sum import Components
 
@@ -11,12 +12,16 @@ __all__ = [
     "Components",
     "arima",
     "auto_arima",
+    "binomial",
     "cycle",
     "factors",
     "level",
+    "negative_binomial",
     "noise",
+    "poisson",
     "regression",
     "seasonal",
+    "student",
     "trend",
     "varma",
 ]

@@ -11,11 +11,14 @@ from ._differenced import DifferencedSearch, suits_differencing
 from ._factor_search import FactorSearch
 from ._factors import Factors
 from ._joint import JointSearch
+from ._laplace import LaplaceSearch, density_of
 from ._search import ComponentSearch
 
 
 def search_for(assembly: Assembly, y: Any, each: bool, threads: int | None) -> Search:
     blocks, data = [block for block, _ in assembly.blocks], read_data(y, assembly.p)
+    if density_of(assembly) is not None:
+        return LaplaceSearch(assembly, data, each, threads)
     if autos := [block for block in blocks if isinstance(block, AutoArima)]:
         return AutoSearch(autos[0], assembly, data, each, threads)
     if any(block.is_joint for block in blocks):

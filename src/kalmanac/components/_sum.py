@@ -10,12 +10,13 @@ from .._data.data import Data, LongTable, guess_width, read_data
 from .._learning.likelihood.fitting import Fittable
 from .._learning.likelihood.search import Search
 from .._learning.parts import Part, regressions_in
-from .._model.model import Model
 from .._stored import KINDS, NAMES, stored
 from ._assembly import Assembly
 from ._auto import AutoArima
 from ._block import Block
+from ._density import Density
 from ._factors import Factors
+from ._laplace import density_of, generalized_model, with_density
 from ._regression import Regression
 from ._searches import search_for
 
@@ -36,7 +37,7 @@ class Components(Fittable):
 
     @cached_property
     def _assembly(self) -> Assembly:
-        return Assembly(self._blocks)
+        return Assembly(with_density(self._blocks))
 
     def __add__(self, other: "Components") -> "Components":
         if not isinstance(other, Components):
@@ -48,7 +49,7 @@ class Components(Fittable):
     def __radd__(self, other: int) -> "Components":
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
 
-    def model(self, params: Mapping[str, Any] | None = None) -> Model:
+    def model(self, params: Mapping[str, Any] | None = None) -> Any:
         """Build the model of some parameters.
 
         Parameters
@@ -59,14 +60,12 @@ class Components(Fittable):
 
         Returns
         -------
-        Model
+        Model, or with a law for the observations a GeneralizedModel
             With labelled states. With a regression it has as many steps as the regressors have rows.
         """
         params = params or {}
         if any(getattr(block, "is_named", False) for block, _ in self._blocks):
-            raise ValueError(
-                "a regression that names columns has no model until it is fitted to a Panel: use fit.model"
-            )
+            raise ValueError("a component that names columns has no model until it is fitted to a Panel: use fit.model")
         assembly = self._assembly_for(params)
         for name, value in params.items():
             if name not in assembly.slots:
@@ -83,7 +82,7 @@ class Components(Fittable):
                     raise ValueError(
                         f"{name} must keep its fixed terms, or if a covariance be symmetric, not {params[name]}"
                     )
-        return assembly.model(values)
+        return assembly.model(values) if density_of(assembly) is None else generalized_model(assembly, values)
 
     def _assembly_for(self, params: Mapping[str, Any]) -> Assembly:
         """With as many outputs as the parameters have."""
@@ -106,20 +105,24 @@ class Components(Fittable):
         if u is not None:
             raise ValueError("components take no u: add regression(u) to them instead")
         blocks = tuple((block.given(y), name) for block, name in self._blocks)
+        with_density(blocks)
         if any(block.is_joint for block, _ in blocks):
             y = y._as_data() if isinstance(y, LongTable) else y
             y = y if isinstance(y, Data) else read_data(y, guess_width(y))
             outputs = [f"y{i}" for i in range(y.cells.shape[2])] if y.outputs is None else list(y.outputs)
             blocks = tuple((block.widened(outputs), name) for block, name in blocks)
         is_same = all(own is block for (own, _), (block, _) in zip(blocks, self._blocks, strict=True))
-        return search_for(self._assembly if is_same else Assembly(blocks), y, each, threads)
+        return search_for(self._assembly if is_same else Assembly(with_density(blocks)), y, each, threads)
 
     def _with_regressors(self, parts: tuple[Part, ...]) -> "Components":
-        known, own = (part.known for part in regressions_in(parts)), Components()
-        own._blocks = tuple(
-            (block.with_regressors(next(known)) if isinstance(block, Regression) else block, name)
-            for block, name in self._blocks
-        )
+        known, own = [part.known for part in regressions_in(parts)], Components()
+
+        def given(block: Block) -> Block:
+            if isinstance(block, Density) and (block.is_named or block.sizes.ndim):
+                return block.with_regressors(known.pop())
+            return block.with_regressors(known.pop(0)) if isinstance(block, Regression) else block
+
+        own._blocks = tuple((given(block), name) for block, name in self._blocks)
         return own
 
     def _recipe(self) -> "Recipe":

@@ -162,7 +162,7 @@ class NonlinearModel(Kind[Estimate, Array]):
         layout.inputs = count
         return self._linear._twin(_layout=layout)
 
-    def _with_linear(self, linear: Model) -> "NonlinearModel":
+    def _with_linear(self, linear: Model, series: Any = None) -> "NonlinearModel":
         """For the verbs' own use: its attributes keep the old values."""
         twin = object.__new__(NonlinearModel)
         vars(twin).update(vars(self), _linear=linear)

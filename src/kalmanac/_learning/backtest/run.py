@@ -9,10 +9,11 @@ from ..._arrays import Array, whole_number
 from ..._data.data import Data, read_data
 from ..._data.times import read_times
 from ..._memory import allocate
-from ..._model.model import Model
+from ..._model.model import Model, linear_of
 from ..._verbs import forward
 from ..._verbs.kinds import is_served, kind_of
 from ..._verbs.problem import Problem, owned_inputs
+from ..._verbs.smoothing import impute
 from ..._warnings import ConvergenceWarning, muted, warn
 from ..appending import apart_from_table
 from ..likelihood.fitting import Fittable, fit, open_search
@@ -124,6 +125,12 @@ def _forecasts(
             lacking = np.isnan(_outcomes(data, origins, horizon))
             out["mean"][lacking] = out["var"][lacking] = np.nan
         return out["mean"], out["var"]
+    if linear_of(model) is not model:  # its coefficients may be for these very rows, so the later ones become gaps
+        for k, own in enumerate(origins.T):
+            found = impute(model, _before(data, own), u=apart_from_table(data, u), cov="diag", threads=threads)
+            for name, result in out.items():
+                result[:, k] = _outcomes(_like(data, getattr(found, name)), own[:, None], horizon)[:, 0]
+        return out["mean"], out["var"]
     if data.table is not None or getattr(model[0] if isinstance(model, list) else model, "_TAKES_TIMES", False):
         raise TypeError(
             "backtest counts steps, so it takes no continuous model, and for a Panel only a Model or components"
@@ -135,6 +142,15 @@ def _forecasts(
         found = forward.forecast(own, data.series(series)[:origin], steps, u=inputs, threads=threads)
         out["mean"][series, k, :steps], out["var"][series, k, :steps] = found.mean, found.var
     return out["mean"], out["var"]
+
+
+def _like(data: Data, result: Array) -> Data:
+    """A verb's result, laid out as its data are."""
+    if data.table is not None:
+        return replace(data, cells=data.table.spread(result)[None])
+    if data.starts is not None:
+        return replace(data, cells=result[np.arange(data.steps) < data.lengths[:, None]][None])
+    return replace(data, cells=result.reshape(data.cells.shape))
 
 
 def _outcomes(data: Data, origins: Array, horizon: int) -> Array:
@@ -192,7 +208,7 @@ def backtest(
     every = int(refit) if isinstance(refit, bool | np.bool_) else whole_number("refit", refit)
     if isinstance(family, Fittable):
         search = open_search("backtest", family, y, u, bool(each), threads, None, "points", None)[0]
-        family, data, inputs = family._with_regressors(search.parts), search.data, search.u
+        family, data, inputs = family._with_regressors(search.kept_parts()), search.data, search.u
     elif is_served(forward.forecast, family):
         data, inputs, every = read_data(y, family.n_outputs).owned(), owned_inputs(family, u), 0
     else:

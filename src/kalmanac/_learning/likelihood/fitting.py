@@ -162,7 +162,7 @@ def fit(
         free=search.free_count(),
         loglike=found.loglike if each else float(found.loglike[0]),
         message=found.messages if each else found.messages[0],
-        parts=search.parts,
+        parts=search.kept_parts(),
         edges=_named(search, found.edges, False),
         options=options,
         family=family,

@@ -53,7 +53,11 @@ class Likelihood:
         for reason in search.faults().values():
             raise ValueError(reason)
         self._search, self._one, self._shape = search, search.one_loglike(), (search.space.size,)
-        self._given = family._with_regressors(search.parts), search.data, {"u": search.u, "threads": threads} | options
+        self._given = (
+            family._with_regressors(search.kept_parts()),
+            search.data,
+            {"u": search.u, "threads": threads} | options,
+        )
         self.names, self.labels = tuple(search.space.places), tuple(search.space.labels())
 
     def vector(self, params: Mapping[str, Any]) -> Array:

@@ -57,6 +57,10 @@ class Search(ABC):
     def fitted_model(self, values: Array) -> Any:
         """For values (k,) or (N, k): the model, or a function that builds it when it is wanted."""
 
+    def kept_parts(self) -> tuple[Part, ...]:
+        """Those of a Fit."""
+        return self.parts
+
     def free_count(self) -> int | Array:
         return self.space.size
 
