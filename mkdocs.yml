@@ -36,6 +36,8 @@ nav:
       - noise-levels.md
       - continuous.md
       - stationary.md
+      - nonlinear.md
+      - counts.md
       - beyond.md
       - many-series.md
       - panels.md

@@ -127,7 +127,7 @@ typedef struct {
     int64_t count, draws;
     const int64_t *starts; /* (N + 1) */
     const double *signals; /* (draws or 1, rows, p) */
-    double tolerance;      /* of the signal: for Student, in units of the scale */
+    double tolerance;      /* the last step of the signal: for Student, in its scale */
     int32_t *progress;     /* (N) */
     double *sums;
 } ka_pseudo_series;

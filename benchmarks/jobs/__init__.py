@@ -9,11 +9,11 @@ import os
 
 import numpy as np
 
-from benchmarks.jobs import fitting, pipelines, structure
+from benchmarks.jobs import fitting, nonlinear, pipelines, structure
 from benchmarks.timing import in_turns
 
 # For each: its maker, what it is, the peer, the ratio that is aimed at, and any test in place of `are_equal`.
-JOBS = pipelines.JOBS | structure.JOBS | fitting.JOBS
+JOBS = pipelines.JOBS | structure.JOBS | fitting.JOBS | nonlinear.JOBS
 
 
 def are_equal(ours, theirs):

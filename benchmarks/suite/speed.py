@@ -237,5 +237,43 @@ class BeyondOneGaussian:
         run(verb, self.model, self.y)
 
 
+class Nonlinear:
+    params = (["extended", "unscented"], ["python", "numba"], ["filter", "smooth"])
+    param_names = ("method", "function", "verb")
+
+    def setup(self, method, function, verb):
+        import numba
+
+        def seen(x):
+            return np.hypot(x[0], x[1]), np.arctan2(x[1], x[0])
+
+        self.model = ka.NonlinearModel(
+            transition=np.eye(4) + np.eye(4, k=2),
+            observation=seen if function == "python" else numba.njit(seen),
+            process_cov=0.01,
+            obs_cov=[25, 1e-4],
+            prior=ka.Gaussian([20_000, 5000, 5, 2], 100),
+            method=method,
+        )
+        self.y = ka.simulate(self.model, 5000, rng=0)[1]
+
+    def time_run(self, method, function, verb):
+        run(verb, self.model, self.y)
+
+
+class CountsAndOutliers:
+    SHAPES = {"poisson": {}, "negative_binomial": {"dispersion": 0.2}, "binomial": {}, "student": {"df": 4}}
+    params = (list(SHAPES), [10**4, 10**6], ["loglike", "filter", "smooth"])
+    param_names = ("law", "steps", "verb")
+
+    def setup(self, law, steps, verb):
+        signal = ka.Model(transition=0.9, observation=1, process_cov=0.1, obs_cov=1, prior="stationary")
+        self.model = ka.GeneralizedModel(signal, law, **self.SHAPES[law])
+        self.y = ka.simulate(self.model, steps, rng=0)[1]
+
+    def time_run(self, law, steps, verb):
+        run(verb, self.model, self.y)
+
+
 def timeraw_import():
     return "import kalmanac"

@@ -133,8 +133,7 @@ INLINE ka_progress step(ka_law law, const ka_pseudo *c, const double *smoothed, 
         write_cells(law, c, s, add_mul(signal, splat(share), change), change);
     }
     spread_variances(c);
-    /* For a count the next step is about the square of this one, and for Student a small share of it. */
-    return longest < (law == KA_STUDENT ? 100 * tolerance * tolerance : tolerance) ? KA_AT_MODE : KA_MOVING;
+    return longest < tolerance * tolerance ? KA_AT_MODE : KA_MOVING;
 }
 
 ka_progress pseudo_step(const ka_pseudo *c, const double *smoothed, bool is_pulled, double tolerance)

@@ -3,7 +3,6 @@
 #include "input/pseudo.h"
 #include "stream/nonlinear.h"
 
-#define TOLERANCE 1e-9
 enum { MOST_STEPS = 100 };
 
 /* Returns whether that of every seen cell is known. */
@@ -47,7 +46,7 @@ bool approximate_row(const ka_stream *s, record r, idx index)
     for (idx steps = 0; is_known && steps < MOST_STEPS; steps++) {
         if (!take(s, r, l->moments, false) || !engine_import(e, r.state)) return false;
         find_signal(m, r, y, l->moments, smoothed);
-        if (pseudo_step(&c, smoothed, true, TOLERANCE) != KA_MOVING) break;
+        if (pseudo_step(&c, smoothed, true, c.law == KA_STUDENT ? 1e-7 : 1e-5) != KA_MOVING) break;
     }
     copy_exactly(p, r.given, r.cells);
     e->now.total.sum -= 2 * pseudo_correction(&c);

@@ -12,7 +12,20 @@ from pathlib import Path
 import numpy as np
 
 import kalmanac as ka
-from kalmanac.components import arima, auto_arima, cycle, factors, level, noise, regression, seasonal, trend, varma
+from kalmanac.components import (
+    arima,
+    auto_arima,
+    cycle,
+    factors,
+    level,
+    noise,
+    poisson,
+    regression,
+    seasonal,
+    student,
+    trend,
+    varma,
+)
 
 TRACKER = ka.Model(
     transition=[[1, 1], [0, 1]], observation=[1, 0], process_cov=[0.5, 0.25], obs_cov=2, states=("x", ("v", 1))
@@ -91,6 +104,11 @@ SAMPLES = {
     "chosen fit": lambda: ka.fit(auto_arima() + regression(np.arange(62.0) % 5, estimate="ml"), columns()[:, 0]),
     "appended fit": lambda: ka.fit(arima((3, 1, 0), drift=True, ar=[None, 0, None]), columns()[:50, 0]).append(ROWS),
     "varma fit": lambda: ka.fit(varma(1, 0, mean=True), columns()),
+    "generalized model": lambda: ka.GeneralizedModel(KNOWN, "binomial", trials=np.arange(14, 26)),
+    "generalized stream": lambda: fed(
+        ka.Stream(ka.GeneralizedModel(TRACKER, "negative_binomial", dispersion=0.1)), ROWS
+    ),
+    "count fit": lambda: ka.fit(level() + poisson(1 + np.arange(14) % 2), ROWS),
     "factor fit": lambda: ka.fit(factors(1), columns()),
 }
 
@@ -105,6 +123,10 @@ def step_of(t, past):
 
 def closeness(a, b):
     return 1 / (1 + (a - b) ** 2) ** 4
+
+
+def bent():
+    return ka.NonlinearModel(transition=np.tanh, observation=np.sinh, process_cov=1, obs_cov=2, prior=ka.Gaussian(0, 1))
 
 
 def used_grid():
@@ -147,6 +169,11 @@ PICKLED = {
     "diagnostics": lambda: ka.fit(level() + noise(), ROWS).diagnostics(2),
     "components": lambda: arima((1, 0, 1), mean=True) + noise(1),
     "used components": used_components,
+    "nonlinear model": bent,
+    "nonlinear stream": lambda: fed(ka.Stream(bent()), ROWS),
+    "nonlinear bank": lambda: bank_of(bent(), [5, -2, 7]),
+    "count forecast": lambda: ka.forecast(ka.GeneralizedModel(KNOWN, "poisson"), ROWS, 2),
+    "robust components": lambda: level() + noise() + student(var=1),
     "backtest": lambda: ka.backtest(TRACKER, ROWS, 2, 3),
     "news": lambda: ka.news(TRACKER, ROWS[:9], ROWS),
     "coefficients": lambda: SAMPLES["fit"]().coefficients,

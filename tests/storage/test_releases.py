@@ -53,6 +53,8 @@ def behaviour(value):
         return [*attributes(value), *attributes(lagged)]
     if isinstance(value, ka.Segment):
         return [value.loglike, (value @ ka.segment(TRACKER, ROWS)).loglike, (ka.segment(TRACKER, ROWS) @ value).loglike]
+    if isinstance(value, ka.NonlinearModel | ka.GeneralizedModel):
+        return attributes(ka.smooth(value, ROWS))
     if isinstance(value, ka.Model | ka.SwitchingModel | ka.GridModel | ka.ConditionalModel | ka.ContinuousModel):
         return attributes(ka.smooth(value, ROWS, **{"times": np.arange(12)} if hasattr(value, "drift") else {}))
     if isinstance(value, ka.Family) or type(value).__name__ == "Components":

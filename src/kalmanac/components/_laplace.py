@@ -147,7 +147,7 @@ class LaplaceSearch(ComponentLikelihood):
                 name: own if len(own) == 1 else own[:, 0].repeat(np.diff(starts), 0)[None]
                 for name, own in readout.items()
             }
-        find_mode(pseudo, partial(run, "smooth"), partial(signal_of, readout), CLOSEST)
+        find_mode(pseudo, partial(run, "smooth"), partial(signal_of, readout), law, CLOSEST)
         if (pseudo.progress == NO_MODE).any():
             self.last_error = NO_MODE_THERE
         found = run("loglike", "state") + pseudo.corrections()

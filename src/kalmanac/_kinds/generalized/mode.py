@@ -7,8 +7,9 @@ import numpy as np
 from ..._arrays import Array
 from ..._core._native import MOVING, PseudoCells
 
-# Of the signal: for estimates, and for a likelihood that may be differenced.
-CLOSE, CLOSEST = 1e-7, 1e-10
+# The signal's last step, for counts and for Student's t. The first leaves about its square, and the second a tenth of
+# itself. One pair is for estimates, whose own pass takes a further step; the other for a likelihood to be differenced.
+CLOSE, CLOSEST = (1e-3, 1e-4), (1e-5, 3e-9)
 PATIENCE, MOST_STEPS = 30, 200
 NO_MODE_THERE = (
     "the posterior has no mode: some flat state sees only counts of zero, or only successes, so its estimate runs off "
@@ -36,7 +37,8 @@ def find_mode(
     pseudo: PseudoCells,
     smooth: Callable[[str], Array],
     readout: Callable[[Array], Array],
-    tolerance: float,
+    law: str,
+    tolerances: tuple[float, float],
 ) -> None:
     """`smooth` gives the means of the "state" or the "signal" under the pseudo-observations as they stand. The first
     is several times as fast, and its `readout` serves unless a flat state is unknown."""
@@ -45,7 +47,9 @@ def find_mode(
         if not (pseudo.progress <= MOVING).any():
             return
         by_states = by_states and not np.isnan((signal := readout(smooth("state"))).sum())
-        roughest = min(1e-4, tolerance * 2.0 ** max(0, taken - PATIENCE))  # what goes on so long may be rounding
+        roughest = min(
+            1e-3, tolerances[law == "student"] * 2.0 ** max(0, taken - PATIENCE)
+        )  # what goes on so long may be rounding
         pseudo.step(signal if by_states else smooth("signal"), roughest)
 
 

@@ -57,7 +57,7 @@ class GeneralizedProblem(Problem):
             self.model = self.model._with_trusted(obs_cov=self.unbatched(covs).view())
             self.model._layout.same_matrices = False
 
-    def go_to_mode(self, tolerance: float) -> None:
+    def go_to_mode(self, tolerances: tuple[float, float]) -> None:
         sizes = self.sizes if self.sizes.size == 1 else np.broadcast_to(self.sizes, self.y.shape)
         starts, signal = self.steps * np.arange(self.series + 1, dtype=np.int64), np.full(self.y.shape, np.nan)
         self.pseudo = pseudo = PseudoCells(self.law, self.y, starts, np.ascontiguousarray(sizes), self.shapes, signal)
@@ -70,7 +70,9 @@ class GeneralizedProblem(Problem):
             return means[of]
 
         with muted(AccuracyWarning):  # the last pass will have the same doubts
-            find_mode(pseudo, smooth, partial(signal_of, self.model._layout.stacks, inputs=self.inputs), tolerance)
+            find_mode(
+                pseudo, smooth, partial(signal_of, self.model._layout.stacks, inputs=self.inputs), self.law, tolerances
+            )
         self.undefined, self.failed = undefined, pseudo.progress == NO_MODE
         if self.failed.any() and self.count is None:
             raise ValueError(NO_MODE_THERE)
