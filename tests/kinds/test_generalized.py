@@ -334,6 +334,7 @@ def test_a_stream_gives_the_numbers_of_filter_and_goes_on_from_a_file(law, prior
     for one in (stream, ka.load(tmp_path / "stream")):
         assert_moments(one.extend(y[12:], u[12:25]), (expected.mean[12:], expected.cov[12:]))
         assert_close(one.loglike, expected.loglike)
+    assert_close(ka.loglike(own, y, per_step=True, u=u[:25]).sum(), expected.loglike)
     ahead = ka.predict(own, np.r_[y, np.full((2, 2), np.nan)], u=u, of="observation")
     assert_moments(found := stream.forecast(2, u=u[25:]), (ahead.mean[25:], ahead.cov[25:]))
     assert_close(found.interval()[1], ahead.interval()[1][25:], 1e-5)

@@ -102,6 +102,7 @@ static bool filter_series(pass *ps)
     const idx p = job->model.outputs, size = sizeof(double);
     const idx end = job->out.mean || kept[0].offset || kept[1].offset ? job->steps : ps->source.end;
     ka_rows rows = {{(const char *)ps->cells, 0, p * size, size, 0, 1}};
+    double so_far = 0;
     EACH (t, end) {
         const bool is_linearised = read_row(ps, t) || job->target != KA_STATE;
         rows.data.inputs.data = entry(&ps->source, &job->data.inputs, t);
@@ -109,6 +110,10 @@ static bool filter_series(pass *ps)
         if (status.doubt.kind && !ps->status.doubt.kind)
             ps->status.doubt = status.doubt, ps->status.doubt.series = ps->source.index;
         if (!goes_on(ps, status.code, status.step)) return false;
+        if (job->out.step_loglike) {
+            const double before = so_far;
+            job->out.step_loglike[row_in_results(ps, t)] = (so_far = stream_summary(s, 0).loglike) - before;
+        }
         if (job->out.mean) write_state(ps, t, summary_of(s->machine, s->now, 0));
         if (t) keep(ps, s->lineariser, KA_MOVE_SIDE, t - 1, NULL, NULL);
         keep_row(ps, s, t, is_linearised);

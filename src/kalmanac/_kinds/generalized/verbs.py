@@ -88,9 +88,22 @@ def _estimate(
 
 @serves(forward.loglike, GeneralizedModel)
 def _loglike(
-    model: GeneralizedModel, y: Any, u: Any, precision: Precision, threads: int | None, draws: int | None, rng: Any
+    model: GeneralizedModel,
+    y: Any,
+    per_step: bool,
+    u: Any,
+    precision: Precision,
+    threads: int | None,
+    draws: int | None,
+    rng: Any,
 ) -> float | Array:
     problem = GeneralizedProblem(model, y, u, 0, precision, threads)
+    if per_step:
+        if draws is not None:
+            raise ValueError("each step's share comes from the filter, which draws do not correct")
+        shares = np.empty(problem.rows())
+        problem.run("loglike", {"step_loglike": shares}, precision, threads, functions=model._core())
+        return problem.unbatched(shares)
     problem.go_to_mode(CLOSEST)
     found = np.empty(problem.series)
     problem.run("loglike", {"loglike": found}, precision, threads)
