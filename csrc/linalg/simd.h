@@ -58,7 +58,16 @@ typedef double vec __attribute__((vector_size(8 * LANES), aligned(8)));
 typedef __typeof__((vec){0} < (vec){0}) mask;
 #define LANE(v, i) (v)[i]
 INLINE vec splat(double x) { return x - (vec){0}; }
+#if LANES == 2 && defined(__SSE2__)
+#include <emmintrin.h>
+/* GCC 12 takes the plain form for a blend, which SSE2 lacks, and may crash on it. */
+INLINE vec pick(mask which, vec yes, vec no)
+{
+    return _mm_or_pd(_mm_and_pd((vec)which, yes), _mm_andnot_pd((vec)which, no));
+}
+#else
 INLINE vec pick(mask which, vec yes, vec no) { return (vec)((which & (mask)yes) | (~which & (mask)no)); }
+#endif
 INLINE vec magnitude(vec v) { return (vec)((mask)v & INT64_MAX); }
 #endif
 
