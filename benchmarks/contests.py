@@ -124,7 +124,7 @@ CONTESTS = [
     ),
     *(
         (f"`minque`, {n} × {p}", "`loglike`", partial(minque_and_loglike, n, p, 400_000 // n**2 + 100), 10)
-        for n, p in [(1, 1), (4, 2), (16, 4), (128, 16)]
+        for n, p in [(1, 1), (4, 2), (16, 4), (4, 64), (128, 16)]
     ),
     ("`minque`, 10⁷ steps", "10⁶ steps", partial(minque_and_tenth, 10**7), 11),
     ("`minque`, 2,000 steps", "the dense definition", minque_and_definition, 1 / 1000),

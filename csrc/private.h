@@ -9,7 +9,7 @@ typedef struct ka_recursion ka_recursion;
 
 typedef enum {
     KA_MINQUE,      /* models: the weights, the components, and then the `truths`. table: optional, a positive
-                       definite matrix of which each R is a multiple */
+                       definite matrix of which each R is a multiple, and the weights' is 1 times */
     KA_LAG_MOMENTS, /* models: one, for its sizes. table: the basis [C N] and its inverse, or NULL */
     KA_ADAPTIVE,    /* the same, with the filter */
     KA_IMM,         /* models: the regimes. table: the switch matrix, and then the first regime's chances */
@@ -23,6 +23,8 @@ typedef struct {
     const double *table;
     double forgetting;
     bool late;          /* all regimes observe alike */
+    int64_t hidden;     /* of their states, the last so many make the row's noise, and are not reported */
+    bool running;       /* each term of the noises' sums has the transition that was estimated at its own row */
     int64_t most_steps; /* that the models' stacks cover */
     ka_gemm *gemm;
     int (*interrupted)(void *);

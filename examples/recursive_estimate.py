@@ -16,14 +16,14 @@ def step(t, past):
 
 
 y = ka.simulate(ka.ConditionalModel(step, prior=ka.Gaussian(THETA, 0)), 500, rng=0)[1][:, 0]
-estimate = ka.filter(ka.ConditionalModel(step, prior=ka.Gaussian(PRIOR_MEAN, PRIOR_VAR)), y)
 
-# The theorem's closed form.
-var = PRIOR_VAR / (1 + PRIOR_VAR * np.cumsum(y[:-1] ** 2) / NOISE_VAR)
-mean = var * (PRIOR_MEAN / PRIOR_VAR + np.cumsum(y[:-1] * y[1:]) / NOISE_VAR)
-np.testing.assert_allclose(estimate.mean[1:, 0], mean, atol=1e-12)
-np.testing.assert_allclose(estimate.var[1:, 0], var, atol=1e-12)
-
+# The stream keeps the last row and two numbers, however long it runs.
+stream = ka.Stream(ka.ConditionalModel(step, prior=ka.Gaussian(PRIOR_MEAN, PRIOR_VAR), memory=1))
 print(f"theta = {THETA}")
-for t in (5, 20, 100, 499):
-    print(f"step {t:3}: {estimate.mean[t, 0]:.4f} +- {estimate.std[t, 0]:.4f}   closed form {mean[t - 1]:.4f}")
+for t, row in enumerate(y):
+    stream.update(row)
+    if t in (5, 20, 100, 499):
+        var = PRIOR_VAR / (1 + PRIOR_VAR * y[:t] @ y[:t] / NOISE_VAR)  # the theorem's closed form
+        mean = var * (PRIOR_MEAN / PRIOR_VAR + y[:t] @ y[1 : t + 1] / NOISE_VAR)
+        np.testing.assert_allclose([stream.mean[0], stream.cov[0, 0]], [mean, var], atol=1e-12)
+        print(f"step {t:3}: {stream.mean[0]:.4f} +- {stream.cov[0, 0] ** 0.5:.4f}   closed form {mean:.4f}")

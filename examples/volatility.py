@@ -16,7 +16,7 @@ y = (returns - returns.mean()).to_numpy()  # a step is a trading day, so the dat
 def volatility_model(mean, persistence, shock):
     """The state is the log of the return's variance."""
     return ka.GridModel(
-        np.linspace(-5, 5.5, 150),
+        np.linspace(-4.5, 5, 70),
         transition=lambda after, x: -(((after - mean - persistence * (x - mean)) / shock) ** 2) / 2,
         likelihood=lambda y, x: -(np.log(2 * np.pi) + x + y**2 * np.exp(-x)) / 2,
         prior=lambda x: -((x - mean) ** 2) * (1 - persistence**2) / shock**2 / 2,
@@ -24,13 +24,14 @@ def volatility_model(mean, persistence, shock):
     )
 
 
-models = {shock: volatility_model(-0.2, 0.985, shock) for shock in (0.1, 0.14, 0.18, 0.22)}
-loglikes = {shock: ka.loglike(model, y) for shock, model in models.items()}
-shock = max(loglikes, key=loglikes.get)
-constant = -len(y) * (np.log(2 * np.pi * y.var()) + 1) / 2
-print(f"log-likelihood {loglikes[shock]:.0f} with shocks of {shock}, against {constant:.0f} for a constant variance")
+family = ka.Family(
+    volatility_model, mean=ka.real(0), persistence=ka.bounded(0.95, -1, 1), shock=ka.bounded(0.2, 0.1, 1)
+)
+fit = ka.fit(family, y, tol=1e-5)
+print(fit.summary())
+print(f"a constant variance has the log-likelihood {-len(y) * (np.log(2 * np.pi * y.var()) + 1) / 2:.0f}")
 
-smoothed = ka.smooth(models[shock], y)
+smoothed = ka.smooth(fit.model, y)
 deviation = smoothed.probabilities @ np.exp(smoothed.grid / 2)
 lower, upper = np.exp(np.divide(smoothed.interval(0.9), 2))[..., 0]
 print(f"volatility peaks at {deviation.max():.1f}% a day on {returns.index[deviation.argmax()]:%Y-%m-%d}")

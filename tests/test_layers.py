@@ -26,7 +26,7 @@ def python_imports():
             if isinstance(node, ast.ImportFrom) and node.level:
                 base = (*own[: -node.level], *(node.module.split(".") if node.module else ()))
                 for name in node.names:
-                    choices = ((*base, name.name), (*base, "__init__"))
+                    choices = ((*base, name.name), (*base, name.name, "__init__"), (*base, "__init__"))
                     imports[own].add(
                         next((one for one in choices if one in modules and one != own), (*base, name.name))
                     )

@@ -130,7 +130,8 @@ typedef enum {
     KA_LATE,      /* an event's time is before its key's last, or is not finite */
     /* These are of models that only the Python package has. */
     KA_BAD_FUNCTION,
-    KA_IMPOSSIBLE_CELL
+    KA_IMPOSSIBLE_CELL,
+    KA_FLAT_CLASH
 } ka_code;
 
 /* Why an answer may have fewer than six digits. */

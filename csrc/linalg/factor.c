@@ -232,3 +232,25 @@ idx triangulate_from(idx rows, idx first, idx cols, idx end, mat sources, double
     EACH (j, least(rows, cols)) reflect(rows - j, from(sources, j, 0), first + j, first + j, end, 0, work);
     return least(rows, cols);
 }
+
+void diagonalise(idx n, mat cov, mat axes)
+{
+    for (idx sweep = 0, turned = 1; turned && sweep < 50; sweep++) {
+        turned = 0;
+        EACH (i, n)
+            EACH (j, i) {
+                double a = AT(cov, i, i), b = AT(cov, j, j), off = AT(cov, i, j);
+                if (!(fabs(off) > DBL_EPSILON * sqrt(fabs(a)) * sqrt(fabs(b)))) continue;
+                double ratio = (b - a) / (2 * off), slope = copysign(1, ratio) / (fabs(ratio) + hypot(1, ratio));
+                double c = 1 / sqrt(1 + slope * slope), s = slope * c;
+                EACH (k, n) {
+                    double x = AT(cov, k, i), y = AT(cov, k, j), u = AT(axes, i, k), v = AT(axes, j, k);
+                    AT(axes, i, k) = c * u - s * v, AT(axes, j, k) = s * u + c * v;
+                    if (k == i || k == j) continue;
+                    AT(cov, k, i) = AT(cov, i, k) = c * x - s * y, AT(cov, k, j) = AT(cov, j, k) = s * x + c * y;
+                }
+                AT(cov, i, i) = a - slope * off, AT(cov, j, j) = b + slope * off, AT(cov, i, j) = AT(cov, j, i) = 0;
+                turned++;
+            }
+    }
+}

@@ -31,6 +31,9 @@ INLINE idx triangulate(idx rows, idx cols, idx end, mat sources, double *work)
 enum { REFLECTIONS = 16, PANELS_FROM = 48 };
 void triangulate_in_panels(idx rows, idx band, idx cols, idx end, mat sources, double *work);
 
+/* Jacobi's rotations make `cov` diagonal, and turn the rows of `axes` into its eigenvectors. */
+void diagonalise(idx n, mat cov, mat axes);
+
 /* out (cols) = the variances */
 INLINE void column_squares(idx rows, idx cols, double *out, mat sources)
 {

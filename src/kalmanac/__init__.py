@@ -8,7 +8,7 @@ from ._kinds.continuous.model import ContinuousModel
 from ._kinds.continuous.sampling import discretize
 from ._kinds.generalized.estimate import GeneralizedEstimate
 from ._kinds.generalized.model import GeneralizedModel
-from ._kinds.grid.estimate import GridEstimate
+from ._kinds.grid.estimate import GridEstimate, GridInformation
 from ._kinds.grid.model import GridModel
 from ._kinds.mixture.model import Mixture
 from ._kinds.nonlinear.model import NonlinearModel
@@ -36,17 +36,19 @@ from ._storage import pickles_1 as _pickles_1
 from ._storage.files import load, save
 from ._stored import restore as _restore  # noqa: F401  (pickles name it)
 from ._streams.bank import Bank, BankStep
-from ._streams.segment import Segment, segment
+from ._streams.segment import Kernel, Segment, segment
 from ._streams.stream import Stream
 from ._systems.approximate import approximate
 from ._systems.conversion import from_state_space, to_state_space
+from ._systems.feedback import feedback
 from ._systems.spectra import autocovariance, innovation_form, spectrum
 from ._systems.steady_state import SteadyState, steady_state
-from ._systems.symmetry import allpass, balance, reverse
+from ._systems.symmetry import AllPass, allpass, balance, reverse
 from ._verbs.drawing import sample, simulate
 from ._verbs.estimate import Estimate, Innovations, Moments
 from ._verbs.explanation import explain
 from ._verbs.forward import filter, forecast, innovations, loglike, predict
+from ._verbs.gains import Gains, gains
 from ._verbs.news import News, news
 from ._verbs.smoothing import Information, backward, bridge, fixed_point, impute, smooth, viterbi
 from ._warnings import AccuracyWarning, ConvergenceWarning, IdentificationWarning
@@ -56,6 +58,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AccuracyWarning",
     "AdaptiveFilter",
+    "AllPass",
     "Backtest",
     "Bank",
     "BankStep",
@@ -67,14 +70,17 @@ __all__ = [
     "Estimate",
     "Family",
     "Fit",
+    "Gains",
     "Gaussian",
     "GeneralizedEstimate",
     "GeneralizedModel",
     "GridEstimate",
+    "GridInformation",
     "GridModel",
     "IdentificationWarning",
     "Information",
     "Innovations",
+    "Kernel",
     "LagMoments",
     "Likelihood",
     "MinqueStream",
@@ -104,11 +110,13 @@ __all__ = [
     "discretize",
     "em",
     "explain",
+    "feedback",
     "filter",
     "fit",
     "fixed_point",
     "forecast",
     "from_state_space",
+    "gains",
     "get_include",
     "get_library",
     "identify",

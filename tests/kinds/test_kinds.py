@@ -32,6 +32,7 @@ def grid(r=2):
         transition=lambda to, x: np.exp(-((to - x / 2) ** 2) / 2),
         likelihood=lambda y, x: np.exp(-((y - x) ** 2) / (2 * r)) / np.sqrt(2 * np.pi * r),
         prior=lambda x: norm.pdf(x, scale=np.sqrt(4 / 3)),
+        outcomes=np.linspace(-14, 14, 141),
     )
 
 
@@ -47,7 +48,11 @@ KINDS = {
     "NonlinearModel": lambda r=2: ka.NonlinearModel(**STEP | {"transition": lambda x: x / 2}, obs_cov=r, prior=PRIOR),
     "GeneralizedModel": lambda r=2: ka.GeneralizedModel(linear(r), "student", df=1e13),
 }
-SERVED = {name_of(kind): {verb.__name__ for verb in verbs if verb not in INNER} for kind, verbs in ANSWERS.items()}
+SERVED = {
+    name_of(kind): {verb.__name__ for verb in verbs if verb not in INNER}
+    for kind, verbs in ANSWERS.items()
+    if kind is not ka.Family
+}
 
 
 def given(rows=6, noise=2.0):
@@ -76,6 +81,8 @@ def bridge(model, **own):
 
 def backward(model, **own):
     found = ka.backward(model, Y, **own)
+    if isinstance(found, ka.GridInformation):
+        return np.polyfit(model.grid, np.log(found.likelihood[-1]), 2)[:2] * [-2, 1]
     return found.matrix[-1, 0, 0], found.vector[-1, 0]
 
 
@@ -85,6 +92,8 @@ def simulate(model, **own):
 
 
 def em(model):
+    if isinstance(model, ka.GridModel):  # it leaves the gap out, where the others count its old variance
+        return ka.em(ka.Family(grid, r=ka.positive(2.0)), Y, max_iter=1, tol=0).params["r"] * 5 / 6 + 2 / 6
     return ka.em(model, Y, "obs_cov", max_iter=1, tol=0).params["obs_cov"].ravel()[0]
 
 
@@ -127,6 +136,11 @@ CELLS = {
         1e-7,
     ),
     "segment": (lambda model, **own: ka.segment(model, Y, **own).loglike, density(), 1e-9),
+    "gains": (
+        lambda model, **own: ka.gains(model, Y, **own).gain[:, 0, 0],
+        [given(t + 1)[1][t, t] / 2 * SEEN[t] for t in range(6)],
+        1e-9,
+    ),
     "em": (em, one_em_step(), 1e-9),
     "Stream": (stream, FILTERED, 1e-9),
     "Bank": (bank, FILTERED, 1e-9),
@@ -142,9 +156,9 @@ def options_of(kind):
 def test_each_cell_of_the_table(kind, verb):
     ask, expected, tolerance = CELLS[verb]
     if verb in SERVED[kind]:
-        rounded_to_grid = 0.2 * (verb == "viterbi" and kind == "GridModel")
+        of_grid = {"viterbi": 0.2, "em": 1e-5}.get(verb, 0) * (kind == "GridModel")  # its em searches
         found = ask(KINDS[kind](), **options_of(kind))
-        np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance + rounded_to_grid)
+        np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance + of_grid)
     else:
         with pytest.raises(TypeError, match=f"{verb} cannot serve a {kind}; its verbs are"):
             ask(KINDS[kind]())
@@ -223,6 +237,7 @@ def takes_a_model(function):
     "name", ["MinqueStream", *(name for name in ka.__all__ if takes_a_model(getattr(ka, name)) and name not in CELLS)]
 )
 def test_the_other_functions_say_that_they_cannot(kind, name):
+    kind = "GridModel" if name == "feedback" and "Mixture" in kind else kind  # it takes any prior
     needed = [one.name for one in inspect.signature(getattr(ka, name)).parameters.values() if one.default is one.empty]
     with pytest.raises(TypeError, match=r"Mixture|SwitchingModel|GridModel"):
         getattr(ka, name)(KINDS[kind](), **{key: ARGUMENTS[key] for key in needed if key in ARGUMENTS})

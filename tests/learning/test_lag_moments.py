@@ -1,6 +1,4 @@
 import pickle
-import runpy
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -60,9 +58,11 @@ def test_the_published_values():
     assert_close(found.obs_cov, [[0.3868631863, -0.0246182261], [-0.0246182261, 0.5958036978]], 1e-10)
 
 
-def test_the_running_form_of_the_example_has_the_published_values():
-    running_form = runpy.run_path(Path(__file__).parents[2] / "examples/anderson_table.py")["running_form"]
-    assert_allclose(running_form(EIGHT)[:3, -1], [407 / 411, 0.8458215846, 0.2722937552], rtol=1e-9)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_running_form_has_the_published_values():
+    found = ka.identify(EIGHT, raw=True, running=True)
+    own = np.ravel([found.transition, found.process_cov, found.obs_cov])
+    assert_allclose(own, [407 / 411, 0.8458215846, 0.2722937552], rtol=1e-9)
 
 
 def test_the_guarded_filter_has_the_published_values():

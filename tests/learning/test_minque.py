@@ -284,7 +284,7 @@ def test_lost_digits_are_reported():
         (WALK, {"components": {"a": (1, 0), "b": (0, 1), "c": (2, 0)}}, "components 'a' and 'c' apart"),
         (WALK.replace(process_cov=0), {}, "nothing of the component 'process_cov'"),
         (WALK.replace(process_cov=0, obs_cov=0), {}, "no variance"),
-        (WALK.replace(cross_cov=0.5), {}, "cross_cov"),
+        (WALK.replace(cross_cov=0.5), {"components": [(1, 1, 2)]}, "cross_cov is too large"),
         (WALK, {"components": [(-1, 0)]}, "component 0: process_cov is not positive"),
         (WALK, {"components": [(np.ones(3), 0)]}, "component 0: process_cov has 3 steps"),
         (WALK, {"components": [1, 2]}, "component 0 must be a pair"),

@@ -31,6 +31,7 @@ TRACKER = ka.Model(
     transition=[[1, 1], [0, 1]], observation=[1, 0], process_cov=[0.5, 0.25], obs_cov=2, states=("x", ("v", 1))
 )
 KNOWN = TRACKER.replace(prior=ka.Gaussian(0, 9))
+CORRELATED = TRACKER.replace(cross_cov=[0.3, 0])
 REGIMES = ka.SwitchingModel([KNOWN, KNOWN.replace(obs_cov=9)], [[0.9, 0.1], [0.5, 0.5]])
 MOVING = ka.processes.constant_velocity(0.5, 2)
 ROWS = np.array([np.nan, 1.0, 3, 2, 5, 4, 6, np.nan, 9, 8, 12, 13])
@@ -109,6 +110,14 @@ SAMPLES = {
         ka.Stream(ka.GeneralizedModel(TRACKER, "negative_binomial", dispersion=0.1)), ROWS
     ),
     "count fit": lambda: ka.fit(level() + poisson(1 + np.arange(14) % 2), ROWS),
+    "stepwise model": lambda: MOVING.replace(process_cov=[np.eye(2), 2 * np.eye(2)], breaks=[5]),
+    "increment stream": lambda: fed(ka.Stream(MOVING, observe="increments"), ROWS, times=np.arange(13.0) ** 1.5),
+    "mixture stream": lambda: fed(ka.Stream(MIXED, lag=1), ROWS),
+    "correlated regime stream": lambda: fed(ka.Stream(REGIMES.replace(models=[CORRELATED, TRACKER])), ROWS[:2]),
+    "correlated minque stream": lambda: fed(ka.MinqueStream(CORRELATED, prior="model"), ROWS),
+    "running filter": lambda: fed(ka.AdaptiveFilter(1, running=True), np.sin(np.arange(60.0)) + np.arange(60) % 2),
+    "complex fit": lambda: ka.fit(arima((1, 0, 0), mean=True), columns()[:, :2] @ [1, 1j]),
+    "complex em fit": lambda: ka.em(TRACKER, ROWS * (1 + 2j), "obs_cov"),
     "factor fit": lambda: ka.fit(factors(1), columns()),
 }
 
@@ -149,6 +158,11 @@ PICKLED = {
     "panel estimate": lambda: ka.smooth(TRACKER, panel()),
     "gaussian": lambda: ka.Gaussian([1, 2], np.float32([3, 4]), diffuse=[True, False]),
     "conditional model": lambda: ka.ConditionalModel(step_of, outputs=1),
+    "conditional stream": lambda: fed(ka.Stream(ka.ConditionalModel(step_of, outputs=1, memory=2)), ROWS),
+    "gains": lambda: ka.gains(TRACKER, ROWS),
+    "kernel": lambda: ka.segment(TRACKER, ROWS).kernel,
+    "all-pass": lambda: ka.allpass(KNOWN, 3),
+    "grid information": lambda: ka.backward(used_grid(), ROWS),
     "grid model": used_grid,
     "estimate": lambda: ka.smooth(TRACKER, np.stack([ROWS, 2 * ROWS])[..., None], lag_one=True),
     "innovations": lambda: ka.innovations(TRACKER, ROWS),

@@ -20,6 +20,7 @@ HERE = Path(__file__).parent
 RESULTS = (
     "mean", "cov", "loglike", "lag_one_cov", "standardized", "weights", "regimes", "probabilities", "matrix", "vector",
     "gain", "scales", "stderr", "transition", "ljung_box", "rejected", "steps", "errors", "impacts",
+    "A", "likelihood",
 )  # fmt: skip
 
 

@@ -58,7 +58,7 @@ class PathOracle(MixtureOracle):
             value = getattr(cases[j], name)
             return value[t] if value.ndim > 1 + name.isupper() else value
 
-        chosen = {name: np.array([at(name, j, t) for t, j in enumerate(path)]) for name in "ACQRbd"}
+        chosen = {name: np.array([at(name, j, t) for t, j in enumerate(path)]) for name in "ACQRSbd"}
         return replace(cases[path[0]], y=y, **chosen)
 
     def regimes(self, lag):

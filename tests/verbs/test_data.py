@@ -139,7 +139,7 @@ def test_uneven_dates_bring_a_warning():
         (lambda m, y: ka.smooth(m, y, lag=1, lag_one=True), "cannot be combined"),
         (lambda m, y: ka.smooth(m, y, of="signal", lag_one=True), 'needs of="state"'),
         (lambda m, y: ka.forecast(m, y, 1.5), "steps must be a whole number"),
-        (lambda m, y: ka.fixed_point(m, y, at=4), "one of y's 4 steps"),
+        (lambda m, y: ka.fixed_point(m, y, at=-5), "one of y's 4 steps"),
         (lambda m, y: ka.bridge(m, y, end=[1, 2]), "end must be finite"),
         (lambda m, y: ka.simulate(m, 3), "diffuse prior"),
         (lambda m, y: ka.filter(m, y).interval(95), "between 0 and 1"),

@@ -55,7 +55,8 @@ CALLS = {
     "innovations": lambda *a, **k: ka.innovations(*a, **k).standardized,
     "viterbi": lambda *a, **k: np.asarray(ka.viterbi(*a, **k)),
     "loglike": lambda *a, **k: ka.loglike(*a, per_step=True, **k),
-    "backward": lambda *a, **k: ka.backward(*a, **k).vector,
+    "backward": lambda *a, **k: [*vars(ka.backward(*a, **k)).values()][-2],  # the vector, or a grid's likelihood
+    "gains": lambda *a, **k: ka.gains(*a, **k).gain,
     "bridge": lambda *a, **k: ka.bridge(*a, [1.0], **k).mean,
     "fixed_point": lambda *a, **k: ka.fixed_point(*a, 0, **k).mean,
 }

@@ -1,6 +1,14 @@
-/* What needs the whole series: Kim's smoother with EM's sums, and the best path of regimes. */
+/* What needs the whole series: Kim's smoother with EM's sums, and the best path of regimes.
+ *
+ * Kim gives every pair of hypotheses (i, j) the one smoothed law of j. Where little noise enters the state, that may
+ * lie far outside what the pair predicts, and each step back then magnifies the difference, as in an ARMA model. The
+ * pass is then made again, and each pair's own filtered law takes the evidence that made that of j. */
 #include "base/interruption.h"
+#include "kinds/switching/flat.h"
 #include "kinds/switching/switching.h"
+
+/* Given its hypothesis, a smoothed variance should be below the predicted one. */
+#define MOST_STRAIN 9
 
 typedef struct {
     switching *w;
@@ -12,6 +20,9 @@ typedef struct {
     mat *later, *now;    /* (K) smoothed Gaussians */
     double *pair_chance; /* (K, K) of hypothesis i now and j next, given all rows */
     double *chances;     /* (K) of the hypotheses */
+    mat *filtered;       /* (K) at the next step */
+    mat *targets;        /* (K, K) each pair's law for the next state, or NULL where that is `later` */
+    double strain;       /* the largest so far, times its pair's chance */
 } smoother;
 
 static void add_to_sums(smoother *m, idx regime, idx side, idx sources, double chance)
@@ -43,9 +54,11 @@ static void smooth_pair(smoother *m, idx t, idx i, idx j, double chance)
     idx n = w->workspace.n, own = w->late ? j : i;
     const regime *g = &w->regimes[own];
     if (t >= m->last) {
-        copy_rows(1 + n, n, w->pairs[j], w->held[i]);
+        copy_rows(gaussian_rows(&w->workspace), n, w->pairs[j], w->held[i]);
     } else {
-        idx sources = regime_smooth(&w->workspace, g, m->joint, w->held[i], m->later[j]);
+        mat later = m->targets ? m->targets[i * w->count + j] : m->later[j];
+        idx sources = regime_smooth(&w->workspace, g, m->joint, w->pairs[j], w->held[i], later);
+        m->strain = larger(m->strain, chance * w->workspace.strain);
         if (w->job->sums) {
             lay_out(m, t, sources, from(m->joint, 0, padded(n)), 0, n, m->joint, sources);
             add_to_sums(m, own, 0, sources, chance);
@@ -60,17 +73,39 @@ static void smooth_pair(smoother *m, idx t, idx i, idx j, double chance)
     if (w->late ? t > 0 : t < m->last) w->job->switches[i * w->count + j] += chance;
 }
 
+/* The regimes have this step's moves, and still the next one's row. */
+static void find_target(smoother *m, idx i, idx j)
+{
+    switching *w = m->w;
+    workspace *b = &w->workspace;
+    mat target = m->targets[i * w->count + j], merged = m->filtered[j], later = m->later[j];
+    regime_move(b, &w->regimes[w->late ? j : i], target, w->held[i]);
+    regime_observe(b, &w->regimes[j], target, target, w->base.cells);
+    if (count_flats(b, merged)) {
+        stand_in_for_flats(b, target, target, later), stand_in_for_flats(b, w->pairs[0], merged, later);
+        stand_in_for_flats(b, m->now[0], later, later);
+        merged = w->pairs[0], later = m->now[0];
+    }
+    share_evidence(b, target, merged, later);
+    copy_rows(b->flats, b->n, flats_of(b, target), flats_of(b, m->later[j]));
+}
+
 static void smooth_step(smoother *m, idx t)
 {
     switching *w = m->w;
     idx K = w->count, n = w->workspace.n;
     archive a = {w->tape + t * tape_per_step(w), true, false};
     walk_numbers(&a, K * K, w->shares);
+    EACH (j, K) {
+        walk_matrix(&a, gaussian_rows(&w->workspace), n, w->held[j]);
+        regime_load_move(&w->workspace, &w->regimes[j], &m->s, t), regime_load_intercept(&w->regimes[j], &m->s, t);
+    }
+    EACH (pair, m->targets && t < m->last ? K * K : 0)
+        if (m->pair_chance[pair] > 0) find_target(m, pair / K, pair % K);
     EACH (j, w->workspace.p) w->base.cells[j] = datum(&m->s, t, j);
     EACH (j, K) {
-        walk_matrix(&a, 1 + n, n, w->held[j]);
-        regime_load_move(&w->workspace, &w->regimes[j], &m->s, t), regime_load_intercept(&w->regimes[j], &m->s, t);
         regime_load_observation(&w->workspace, &w->regimes[j], &m->s, t);
+        copy_rows(gaussian_rows(&w->workspace), n, m->filtered[j], w->held[j]);
         w->regime_weights[j] = 0;
     }
     EACH (i, K) {
@@ -85,7 +120,7 @@ static void smooth_step(smoother *m, idx t)
     }
     report_regimes(w, t, m->now, m->chances, w->regime_weights, w->base.cells);
     EACH (j, K) {
-        copy_rows(1 + n, n, m->later[j], m->now[j]);
+        copy_rows(gaussian_rows(&w->workspace), n, m->later[j], m->now[j]);
         EACH (i, K) m->pair_chance[i * K + j] = m->chances[j] * w->shares[j * K + i];
     }
 }
@@ -108,10 +143,26 @@ static idx last_row_with_data(const series *s)
     return 0;
 }
 
+/* Returns false if it was interrupted. Kim's own pass stops once it is strained. */
+static bool pass_backwards(smoother *m)
+{
+    switching *w = m->w;
+    idx K = w->count, end = m->s.end;
+    EACH (i, K)
+        EACH (j, K) m->pair_chance[i * K + j] = exp(w->log_weights[i] + log_chance(w, end - 1, i, j));
+    EACH (i, w->job->sums ? K * K : 0) w->job->switches[i] = 0;
+    clear_rows(w->job->sums ? 2 * K * m->width : 0, m->width, m->sums);
+    for (idx t = end - 1; t >= 0 && (m->targets || m->strain <= MOST_STRAIN); t--) {
+        if (should_stop(&w->base.effort, 3 * w->base.step_effort, w->base.plan.interrupted, w->base.plan.context))
+            return false;
+        smooth_step(m, t);
+    }
+    return true;
+}
+
 static ka_code smooth(switching *w, arena *a, series s)
 {
     const ka_regime_job *job = w->job;
-    const ka_plan *plan = &w->base.plan;
     idx K = w->count, n = w->workspace.n, p = w->workspace.p, width = 2 * n + p + s.model->inputs + 1;
     smoother m = {w,
                   s,
@@ -120,19 +171,17 @@ static ka_code smooth(switching *w, arena *a, series s)
                   take_matrix(a, 1 + 3 * n, 2 * padded(n)),
                   take_matrix(a, 1 + 3 * n + p, width),
                   take_matrix(a, job->sums ? 2 * K * width : 1, width),
-                  take_gaussians(a, K, n),
+                  take_gaussians(a, K, &w->workspace),
                   w->ahead,
                   take_doubles(a, K * K),
-                  take_doubles(a, K)};
+                  take_doubles(a, K),
+                  take_gaussians(a, K, &w->workspace)};
+    mat *targets = take_gaussians(a, K * K, &w->workspace);
     if (a->failed) return KA_NO_MEMORY;
     if (job->sums) choose_centre(&m);
-    EACH (i, K)
-        EACH (j, K) m.pair_chance[i * K + j] = exp(w->log_weights[i] + log_chance(w, s.end - 1, i, j));
-    for (idx t = s.end - 1; t >= 0; t--) {
-        if (should_stop(&w->base.effort, 3 * w->base.step_effort, plan->interrupted, plan->context))
-            return KA_INTERRUPTED;
-        smooth_step(&m, t);
-    }
+    if (!w->base.plan.hidden && !pass_backwards(&m)) return KA_INTERRUPTED;
+    m.targets = targets;
+    if ((w->base.plan.hidden || m.strain > MOST_STRAIN) && !pass_backwards(&m)) return KA_INTERRUPTED;
     if (!job->sums) return KA_OK;
     walk_matrix(&(archive){job->sums, false, false}, 2 * K * width, width, m.sums);
     copy_exactly(K, job->initial, w->regime_weights);

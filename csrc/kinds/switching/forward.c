@@ -57,14 +57,25 @@ static void merge_before_row(switching *w, const series *s, idx t)
 }
 
 /* Add the verdicts to the log weights. Only the possible ones with the most certain cells stay; returns that number. */
-static idx weigh(idx count, double *log_weights, const verdict *verdicts)
+static idx weigh(switching *w, double *log_weights)
 {
-    idx certain = 0;
+    const verdict *verdicts = w->verdicts;
+    idx count = w->count, certain = 0;
     EACH (i, count)
         if ((log_weights[i] += verdicts[i].loglike) > -INFINITY) certain = most(certain, verdicts[i].certain);
     EACH (i, count)
         if (verdicts[i].certain < certain) log_weights[i] = -INFINITY;
     return certain;
+}
+
+/* All that are possible must spend as many of the row's cells on flat states. */
+static verdict observe(switching *w, idx j, mat out, mat in, double log_weight, const double *y)
+{
+    verdict found = regime_observe(&w->workspace, &w->regimes[j], out, in, y);
+    if (log_weight + found.loglike == -INFINITY) return found;
+    w->workspace.clashes |= w->spent >= 0 && w->spent != found.spent;
+    w->spent = found.spent;
+    return found;
 }
 
 /* Fill `ahead` with what hypothesis j is after the row, and `fresh` with its log weight. */
@@ -76,10 +87,9 @@ static void merge_after_row(switching *w, idx t, idx j, const double *y, bool ke
         w->verdicts[i] = (verdict){0, 0};
         if (shares[i] == -INFINITY) continue;
         if (w->late) regime_move(&w->workspace, &w->regimes[j], w->pairs[i], w->held[i]);
-        w->verdicts[i] =
-            regime_observe(&w->workspace, &w->regimes[j], w->pairs[i], w->late ? w->pairs[i] : w->held[i], y);
+        w->verdicts[i] = observe(w, j, w->pairs[i], w->late ? w->pairs[i] : w->held[i], shares[i], y);
     }
-    w->certain[j] = weigh(w->count, shares, w->verdicts);
+    w->certain[j] = weigh(w, shares);
     w->fresh[j] = keeps_best ? keep_largest(w->count, shares) : normalise_logs(w->count, shares);
     merge_gaussians(&w->workspace, w->ahead[j], w->count, w->pairs, shares);
 }
@@ -91,15 +101,17 @@ static double take_row(switching *w, const series *s, idx t, const double *y)
     bool keeps_best = job && job->verb == KA_REGIMES_VITERBI;
     bool predicts = job && job->verb == KA_REGIMES_PREDICT && t >= w->first;
     bool merges_first = t == 0 || (w->base.plan.method == KA_IMM && !keeps_best);
+    w->workspace.clashes = false, w->spent = -1;
     if (merges_first || predicts) merge_before_row(w, s, t);
+    w->workspace.clashes &= merges_first; /* a prediction only reports them */
     if (predicts) report_hypotheses(w, t, w->ahead, w->fresh, NULL);
     if (merges_first) {
-        EACH (j, w->count) w->verdicts[j] = regime_observe(&w->workspace, &w->regimes[j], w->ahead[j], w->ahead[j], y);
+        EACH (j, w->count) w->verdicts[j] = observe(w, j, w->ahead[j], w->ahead[j], w->fresh[j], y);
     } else {
         EACH (j, w->count) merge_after_row(w, t, j, y, keeps_best);
         EACH (j, w->count) w->verdicts[j] = (verdict){0, w->certain[j]};
     }
-    weigh(w->count, w->fresh, w->verdicts);
+    weigh(w, w->fresh);
     EACH (j, w->count) w->weights[j] = w->fresh[j];
     return normalise_logs(w->count, w->weights);
 }
@@ -109,7 +121,7 @@ static bool all_finite(switching *w)
     double zero = 0;
     EACH (j, w->count) {
         if (w->log_weights[j] == -INFINITY) continue;
-        column_squares(1 + w->workspace.n, w->workspace.n, w->workspace.work, w->held[j]);
+        column_squares(gaussian_rows(&w->workspace), w->workspace.n, w->workspace.work, w->held[j]);
         EACH (i, w->workspace.n) zero += 0 * w->workspace.work[i];
         zero += 0 * w->log_weights[j];
     }
@@ -121,7 +133,7 @@ static void record(switching *w, idx t)
     archive a = {w->tape + t * tape_per_step(w), false, false};
     walk_numbers(&a, w->count * w->count, w->shares);
     if (w->job->verb == KA_REGIMES_SMOOTH)
-        EACH (j, w->count) walk_matrix(&a, 1 + w->workspace.n, w->workspace.n, w->held[j]);
+        EACH (j, w->count) walk_matrix(&a, gaussian_rows(&w->workspace), w->workspace.n, w->held[j]);
 }
 
 static ka_code step(ka_recursion *r, const series *s, idx t)
@@ -138,8 +150,9 @@ static ka_code step(ka_recursion *r, const series *s, idx t)
         EACH (j, w->workspace.p) r->cells[j] = NAN;
         total = take_row(w, s, t, r->cells);
     }
+    if (w->workspace.clashes) return KA_FLAT_CLASH;
     EACH (j, w->count) {
-        copy_rows(1 + w->workspace.n, w->workspace.n, w->held[j], w->ahead[j]);
+        copy_rows(gaussian_rows(&w->workspace), w->workspace.n, w->held[j], w->ahead[j]);
         w->log_weights[j] = w->fresh[j] - total;
         regime_load_intercept(&w->regimes[j], s, t);
     }
@@ -156,7 +169,7 @@ static void report(ka_recursion *r, double *out)
 {
     switching *w = (switching *)r;
     const ka_regime_job last = {
-        .regimes = out + 1, .mean = out + 1 + w->count, .cov = out + 1 + w->count + w->workspace.n};
+        .regimes = out + 1, .mean = out + 1 + w->count, .cov = out + 1 + w->count + w->workspace.n - r->plan.hidden};
     out[0] = w->loglike;
     w->job = &last, w->first = r->steps - 1;
     report_hypotheses(w, w->first, w->held, w->log_weights, NULL);
@@ -169,7 +182,7 @@ static void walk(ka_recursion *r, archive *a)
     walk_numbers(a, 1, &w->loglike);
     walk_numbers(a, w->count, w->log_weights);
     EACH (j, w->count) {
-        walk_matrix(a, 1 + w->workspace.n, w->workspace.n, w->held[j]);
+        walk_matrix(a, gaussian_rows(&w->workspace), w->workspace.n, w->held[j]);
         walk_matrix(a, 1, w->workspace.n, one_row(w->regimes[j].intercept));
         if (a->reads) make_triangular(&w->workspace, w->held[j]);
     }
@@ -180,24 +193,27 @@ ka_recursion *switching_open(arena *a, const ka_plan *plan)
     idx K = plan->count, n = plan->models->states, p = plan->models->outputs, widest = most(n, p);
     switching *w = arena_take(a, 1, sizeof(switching));
     regime *regimes = arena_take(a, K, sizeof(regime));
+    workspace room;
+    workspace_open(&room, a, n, p, K, plan->models->prior_flat.data);
     if (a->failed) return NULL;
     *w = (switching){
         .base = {.step = step,
                  .report = report,
                  .walk = walk,
-                 .report_size = 1 + K + n + n * n,
+                 .report_size = 1 + K + (n - plan->hidden) * (1 + n - plan->hidden),
                  .step_effort = 20.0 * (double)(K * K) * pow((double)(n + p + 4), 3)},
         .count = K,
         .late = plan->late,
+        .workspace = room,
         .regimes = regimes,
         .chances = plan->table,
         .log_chances = take_doubles(a, K * K),
         .log_stay = take_doubles(a, K * K),
         .log_initial = take_doubles(a, K),
-        .held = take_gaussians(a, K, n),
+        .held = take_gaussians(a, K, &room),
         .log_weights = take_doubles(a, K),
-        .ahead = take_gaussians(a, K, n),
-        .pairs = take_gaussians(a, K, n),
+        .ahead = take_gaussians(a, K, &room),
+        .pairs = take_gaussians(a, K, &room),
         .verdicts = arena_take(a, K, sizeof(verdict)),
         .certain = arena_take(a, K, sizeof(idx)),
         .shares = take_doubles(a, K * K),
@@ -208,8 +224,8 @@ ka_recursion *switching_open(arena *a, const ka_plan *plan)
         .noise = take_matrix(a, 1 + n + p, widest),
         .part_means = take_matrix(a, K + 1, widest),
         .cov = take_square(a, widest),
+        .unknown = take_doubles(a, widest),
     };
-    workspace_open(&w->workspace, a, n, p, K);
     EACH (j, K) regime_open(&regimes[j], a, &plan->models[j]);
     if (a->failed) return NULL;
     EACH (i, K * K) w->log_chances[i] = log(plan->table[i]), w->log_stay[i] = i % (K + 1) ? -INFINITY : 0;

@@ -6,7 +6,11 @@
 #include "input/series.h"
 #include "linalg/factor.h"
 
-/* A Gaussian is rows: its mean, and then its sources. One of the state has n sources, in a triangle. */
+/* A loading this small beside the terms that made it is rounding. */
+#define ROUNDING 1e-13
+
+/* A Gaussian is rows: its mean, and then its sources. One of the state has n sources, in a triangle, and then any flat
+ * rows. */
 INLINE mat sources_of(mat gaussian) { return from(gaussian, 1, 0); }
 
 typedef struct {
@@ -26,21 +30,25 @@ typedef struct {
 
 /* Room for any one of the operations below. */
 typedef struct {
-    idx n, p;
+    idx n, p, flats; /* the last is n where the model has flat states, and else 0 */
     mat array, square;
-    double *work, *sizes;
+    double *work, *sizes, *flat_sizes;
+    double strain; /* from `regime_smooth`: the later law's largest variance, in units of the predicted one */
+    bool clashes;  /* hypotheses with different flat directions have met */
     careful_path careful;
     belief belief;
 } workspace;
 
-/* log p(row), and how many of its cells had no variance: any density is nothing beside such a certainty. */
+/* log p(row), and how many of its cells had no variance: any density is nothing beside such a certainty. And how
+ * many were spent on flat states. */
 typedef struct {
     double loglike;
-    idx certain;
+    idx certain, spent;
 } verdict;
 
-void workspace_open(workspace *b, arena *a, idx n, idx p, idx regimes);
-mat *take_gaussians(arena *a, idx count, idx n);
+void workspace_open(workspace *b, arena *a, idx n, idx p, idx regimes, bool has_flat);
+INLINE idx gaussian_rows(const workspace *b) { return 1 + b->n + b->flats; }
+mat *take_gaussians(arena *a, idx count, const workspace *b);
 void regime_open(regime *g, arena *a, const ka_model *model);
 
 /* Each prepares a part of step t, from any series with the same data. */
@@ -55,13 +63,19 @@ void make_triangular(workspace *b, mat state);
 void regime_move(workspace *b, const regime *g, mat out, mat in);
 verdict regime_observe(workspace *b, const regime *g, mat out, mat in, const double *y);
 
+/* out (1 + n, p) = C x + d + D u, from the first so many states */
+void regime_signal(const workspace *b, const regime *g, mat out, idx states, mat state);
+
 /* The signal (1 + n, p) and the observation noise, on the same sources as a state that has taken the row `y` into
  * account, or none if that is NULL. Returns the number of the noise's sources: the state's, and up to p more. */
 idx regime_explain(workspace *b, const regime *g, mat signal, mat noise, mat state, const double *y);
 
 /* The joint Gaussian of the state and the process noise, when the next state has the law `later`. The noise's columns
- * start at padded(n). Returns the number of sources, at most 3n. */
-idx regime_smooth(workspace *b, const regime *g, mat out, mat in, mat later);
+ * start at padded(n). Returns the number of sources, at most 3n. The state's flat rows go to `state`. */
+idx regime_smooth(workspace *b, const regime *g, mat out, mat state, mat in, mat later);
+
+/* Condition `own` on the evidence that turns `merged` into `later`. */
+void share_evidence(workspace *b, mat own, mat merged, mat later);
 
 /* out = the Gaussian with the moments of a mixture. The weights add up to one. */
 void merge_gaussians(workspace *b, mat out, idx count, const mat *parts, const double *weights);

@@ -1,19 +1,24 @@
 /* From the hypotheses' Gaussians to a step's estimates. */
+#include "kinds/switching/flat.h"
 #include "kinds/switching/switching.h"
 
 /* Put the target's Gaussian into `noise`, and return the number of its sources. */
 static idx map_to_target(switching *w, idx j, mat state, const double *y)
 {
-    idx n = w->workspace.n, p = w->workspace.p;
+    workspace *b = &w->workspace;
+    const regime *g = &w->regimes[j];
+    idx n = b->n, p = b->p, shown = n - w->base.plan.hidden;
     if (w->job->target == KA_STATE) {
+        mark_unknown(b, w->unknown, n, shown, state, g->observe_t.made);
         copy_rows(1 + n, n, w->noise, state);
         return n;
     }
-    idx sources = regime_explain(&w->workspace, &w->regimes[j], w->signal, w->noise, state, y);
+    mark_unknown(b, w->unknown, n, p, state, from(g->observe_t.made, 0, n));
     if (w->job->target == KA_SIGNAL) {
-        copy_rows(1 + n, p, w->noise, w->signal);
+        regime_signal(b, g, w->noise, shown, state);
         return n;
     }
+    idx sources = regime_explain(b, g, w->signal, w->noise, state, y);
     EACH (i, 1 + n) add_scaled(p, row(w->noise, i), 1, row(w->signal, i));
     EACH (cell, p)
         if (y && !isnan(y[cell]))
@@ -29,14 +34,25 @@ static void add_squares(idx count, idx q, mat cov, double weight, mat rows)
     MULTIPLY(.rows = q, .cols = q, .depth = count, .out = cov, .start = cov, .left = transposed(rows), .right = rows);
 }
 
+static void report_unknown(const ka_regime_job *job, idx at, idx count, idx q, idx i)
+{
+    job->mean[at * q + i] = NAN;
+    if (job->var) job->var[at * q + i] = INFINITY;
+    EACH (k, job->cov ? q : 0)
+        job->cov[(at * q + i) * q + k] = job->cov[(at * q + k) * q + i] = k == i ? INFINITY : NAN;
+    EACH (j, job->parts ? count : 0) job->parts[(at * count + j) * (1 + 2 * q) + 1 + q + i] = INFINITY;
+}
+
 void report_regimes(switching *w, idx t, const mat *states, const double *weights, const double *regimes,
                     const double *y)
 {
     const ka_regime_job *job = w->job;
-    idx K = w->count, q = job->target == KA_STATE ? w->workspace.n : w->workspace.p, at = t - w->first, heaviest = 0;
+    idx K = w->count, at = t - w->first, heaviest = 0;
+    idx q = job->target == KA_STATE ? w->workspace.n - w->base.plan.hidden : w->workspace.p;
     bool spreads = job->cov || job->var;
     if (!job->mean) return;
     clear_rows(q, q, w->cov);
+    EACH (i, q) w->unknown[i] = 0;
     EACH (j, K) {
         heaviest = weights[j] > weights[heaviest] ? j : heaviest;
         idx sources = weights[j] > 0 ? map_to_target(w, j, states[j], y) : 0;
@@ -63,4 +79,6 @@ void report_regimes(switching *w, idx t, const mat *states, const double *weight
     if (job->var)
         EACH (i, q) job->var[at * q + i] = AT(w->cov, i, i);
     copy_exactly(K, job->regimes + at * K, regimes);
+    EACH (i, q)
+        if (RARELY(w->unknown[i] != 0)) report_unknown(job, at, K, q, i);
 }

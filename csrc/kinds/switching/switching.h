@@ -25,9 +25,11 @@ typedef struct {
     mat *ahead, *pairs; /* (K) before the row; after it, from each earlier hypothesis */
     verdict *verdicts;  /* (K) */
     idx *certain;       /* (K) */
+    idx spent;          /* of the row's cells on flat states, or -1 until one has taken it */
     double *shares;     /* (K, K) row j: the chance of each earlier hypothesis, given j and the data so far */
     double *fresh, *weights, *regime_weights; /* (K) */
     mat signal, noise, part_means, cov;
+    double *unknown; /* marks the target's entries that a flat state moves */
 
     const ka_regime_job *job; /* optional */
     idx first;                /* the step of its first row */
@@ -36,8 +38,8 @@ typedef struct {
 
 INLINE idx tape_per_step(const switching *w)
 {
-    idx n = w->workspace.n;
-    return w->count * (w->count + (w->job->verb == KA_REGIMES_SMOOTH ? (1 + n) * n : 0));
+    idx size = gaussian_rows(&w->workspace) * w->workspace.n;
+    return w->count * (w->count + (w->job->verb == KA_REGIMES_SMOOTH ? size : 0));
 }
 
 /* The log of the chance of going from hypothesis i at step t to j at the next. The first regime covers two late ones.

@@ -1,29 +1,6 @@
 /* The adaptive filter's workspace and report. */
 #include "learning/adaptive/step.h"
 
-/* Jacobi's rotations make `cov` diagonal, and turn the rows of `axes` into its eigenvectors. */
-static void diagonalise(idx n, mat cov, mat axes)
-{
-    for (idx sweep = 0, turned = 1; turned && sweep < 50; sweep++) {
-        turned = 0;
-        EACH (i, n)
-            EACH (j, i) {
-                double a = AT(cov, i, i), b = AT(cov, j, j), off = AT(cov, i, j);
-                if (!(fabs(off) > DBL_EPSILON * sqrt(fabs(a)) * sqrt(fabs(b)))) continue;
-                double ratio = (b - a) / (2 * off), slope = copysign(1, ratio) / (fabs(ratio) + hypot(1, ratio));
-                double c = 1 / sqrt(1 + slope * slope), s = slope * c;
-                EACH (k, n) {
-                    double x = AT(cov, k, i), y = AT(cov, k, j), u = AT(axes, i, k), v = AT(axes, j, k);
-                    AT(axes, i, k) = c * u - s * v, AT(axes, j, k) = s * u + c * v;
-                    if (k == i || k == j) continue;
-                    AT(cov, k, i) = AT(cov, i, k) = c * x - s * y, AT(cov, k, j) = AT(cov, j, k) = s * x + c * y;
-                }
-                AT(cov, i, i) = a - slope * off, AT(cov, j, j) = b + slope * off, AT(cov, i, j) = AT(cov, j, i) = 0;
-                turned++;
-            }
-    }
-}
-
 static void clip(adaptive *f, mat out)
 {
     idx n = f->n;
@@ -65,7 +42,7 @@ static void report(ka_recursion *r, double *out)
 {
     adaptive *f = (adaptive *)r;
     archive a = {out, false, false};
-    if (!f->filters) f->quality = estimate(f, f->n, f->p);
+    if (!f->filters && !r->plan.running) f->quality = estimate(f, f->n, f->p);
     walk_estimates(f, &a);
     if (!f->filters) {
         walk_blocks(f, &a, 2 * f->n + f->p, f->factor);
@@ -86,6 +63,7 @@ static void walk(ka_recursion *r, archive *a)
     walk_estimates(f, a);
     walk_matrix(a, 1 + f->n, f->n, f->state), walk_matrix(a, f->n, f->n, f->predicted);
     walk_blocks(f, a, 1, one_row(f->recent)), walk_blocks(f, a, 2 * f->n + f->p, f->factor);
+    if (r->plan.running) walk_matrix(a, f->p, f->p, f->squares[0]), walk_matrix(a, f->n, f->n, f->squares[1]);
 }
 
 ka_recursion *adaptive_open(arena *a, const ka_plan *plan)
@@ -101,6 +79,7 @@ ka_recursion *adaptive_open(arena *a, const ka_plan *plan)
     f->system = take_matrix(a, n, 2 * padded(n)), f->obs_cov = take_matrix(a, p, p),
     f->predicted = take_matrix(a, n, n);
     f->one = take_matrix(a, 1 + n, n), f->two = take_matrix(a, n, n), f->back = take_matrix(a, n, n);
+    f->squares[0] = take_matrix(a, p, p), f->squares[1] = take_matrix(a, n, n);
     f->sizes = take_doubles(a, width), f->work = take_doubles(a, width + condition_room(n, p));
     if (a->failed) return NULL;
 

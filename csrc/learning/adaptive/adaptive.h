@@ -28,6 +28,7 @@ typedef struct {
     mat noise;        /* (p, p) the covariance of (u - x, w) */
     mat state;        /* (1 + n, n) */
     mat predicted;    /* (n, n) its covariance before the last row */
+    mat squares[2];   /* (p, p) and (n, n): in the running form, the sums that make B_1 and B_2 */
 
     mat errors; /* (2 n + p, p) */
     mat system, one, two, back, obs_cov;

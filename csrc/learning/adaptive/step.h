@@ -87,6 +87,20 @@ INLINE void error_moments(adaptive *f, idx n, idx p, idx cols, mat out, mat earl
     EACH (i, cols) scale_row(cols, row(out, i), 1 / f->triples, row(out, i));
 }
 
+/* Their (2.2) in place of that: add the last row's own error, u[t] - A^lag u[t-lag], to the sum. */
+INLINE void running_moments(adaptive *f, idx n, idx lag, idx cols, mat out, mat transition_t)
+{
+    double *error = f->errors.at, forgetting = f->base.plan.forgetting;
+    mat sum = f->squares[lag - 1];
+    copy_rows(1, f->p, one_row(error), one_row(f->recent + 2 * padded(n)));
+    EACH (i, n) add_scaled(n, error, -f->recent[(2 - lag) * padded(n) + i], row(transition_t, i));
+    EACH (i, cols)
+        EACH (j, cols) {
+            AT(sum, i, j) = forgetting * AT(sum, i, j) + error[i] * error[j];
+            AT(out, i, j) = AT(sum, i, j) / (f->triples + 2 * (forgetting == 1)); /* they divide by the rows */
+        }
+}
+
 /* With B_i the mean square of u[t] - A^i u[t-i]:  R = (B_1 + A⁻¹ (B_1 - B_2) A⁻¹') / 2,  Q = B_1 - R - A R A'. */
 INLINE idx estimate(adaptive *f, idx n, idx p)
 {
@@ -94,7 +108,8 @@ INLINE idx estimate(adaptive *f, idx n, idx p)
     mat transition_t = {f->transition_t.at, padded(n)}, Q = {row(f->process, 1), padded(n)},
         noise = {f->noise.at, padded(p)};
     mat one = {f->one.at, padded(n)}, two = {f->two.at, padded(n)}, back = {f->back.at, padded(n)};
-    if (f->triples <= (double)n) return UNAVAILABLE;
+    bool running = f->base.plan.running;
+    if (f->triples <= (double)(n - running)) return UNAVAILABLE;
     column_squares(2 * n + p, oldest.stride, f->sizes, oldest);
     EACH (j, n)
         if (!(AT(oldest, j, j) * AT(oldest, j, j) > SINGULAR * SINGULAR * f->sizes[j])) return UNAVAILABLE;
@@ -103,8 +118,11 @@ INLINE idx estimate(adaptive *f, idx n, idx p)
         return UNAVAILABLE;
 
     MULTIPLY(.rows = n, .cols = n, .depth = n, .out = one, .left = plain(transition_t), .right = transition_t);
-    error_moments(f, n, p, n, two, oldest, n, one);
-    error_moments(f, n, p, p, noise, middle, 2 * n, transition_t);
+    if (running) {
+        running_moments(f, n, 2, n, two, one), running_moments(f, n, 1, p, noise, transition_t);
+    } else {
+        error_moments(f, n, p, n, two, oldest, n, one), error_moments(f, n, p, p, noise, middle, 2 * n, transition_t);
+    }
     copy_rows(n, n, Q, noise);
     EACH (i, n) add_scaled(n, row(two, i), -1, row(Q, i));
     MULTIPLY(.rows = n, .cols = n, .depth = n, .out = one, .left = plain(two), .right = back);
@@ -161,9 +179,8 @@ INLINE ka_code run_adaptive(adaptive *f, idx n, idx p, idx t)
                  .right = (mat){f->inverse.at, padded(p)});
     }
     if (f->run == 3) add_triple(f, n, p);
-    if (!f->filters) return KA_OK;
-    if (f->run == 3) f->quality = estimate(f, n, p);
-    filter_row(f, n, p, y);
+    if (f->run == 3 && (f->filters || f->base.plan.running)) f->quality = estimate(f, n, p);
+    if (f->filters) filter_row(f, n, p, y);
     return KA_OK;
 }
 

@@ -12,6 +12,6 @@
 #define DEFINE(n, p)                                                                                                   \
     static ka_code kernel_##n##_##p(ka_recursion *r, const series *s, idx t)                                           \
     {                                                                                                                  \
-        return run_minque((minque *)r, n, n + p, s, t);                                                                \
+        return run_minque((minque *)r, n, n + p, n, s, t);                                                             \
     }
 KERNELS(minque_kernel, minque_fixed)

@@ -12,12 +12,13 @@ static void start(minque *v, const series *s)
     clear_rows(orders * padded(m), m, plane(v->cov, m, 0));
     EACH (j, v->shape.firsts) copy_rows(m - n, m, from(plane(v->cov, m, j), n, 0), from(plane(v->noise, m, j), n, 0));
     /* Any variance may be added to a flat state. One is needed where the first cells have no noise. */
-    place(n, n, plane(v->cov, m, 0), entry(s, &s->model->prior_cov, 0));
+    EACH (j, v->shape.firsts) place(n, n, plane(v->cov, m, j), entry(s, &s->model[j].prior_cov, 0));
     clear_rows(v->shape.firsts, m, (mat){v->data.mean, padded(m)});
+    copy_exactly(n, v->data.mean, entry(s, &s->model->prior_mean, 0));
     EACH (j, orders) v->sums[j] = v->gross[j] = 0;
     v->count = 0, v->log_det = NO_DEVIANCE;
-    opening_start(v);
-    sandwich_start(v);
+    opening_start(v, entry(s, &s->model->prior_flat, 0));
+    sandwich_start(v, s);
 }
 
 void minque_load(minque *v, const series *s, idx t)
@@ -32,13 +33,18 @@ void minque_load(minque *v, const series *s, idx t)
     if (IS_NEW(s->model->transition, before)) {
         EACH (i, n)
             EACH (j, n) AT(v->transition_t, j, i) = given[i * n + j];
-        v->is_sparse = sparse_capacity(n) && sparse_from_dense(n, &v->entries, transposed(v->transition_t));
+        v->is_sparse =
+            v->moved == n && sparse_capacity(n) && sparse_from_dense(n, &v->entries, transposed(v->transition_t));
     }
     if (IS_NEW(s->model->observation, t)) place(p, n, v->observation, given), v->whitening.known = false;
     EACH (k, plan->count) {
         mat noise = plane(v->noise, m, k);
         idx slot = k < v->shape.firsts ? k : k - v->shape.firsts + v->shape.orders;
-        if (IS_NEW(plan->models[k].process_cov, before)) place(n, n, noise, given);
+        if (v->moved == n && IS_NEW(plan->models[k].process_cov, before)) place(n, n, noise, given);
+        if (v->moved > n && IS_NEW(plan->models[k].process_cov, t)) place(n, n, from(noise, n + p, n + p), given);
+        if (IS_NEW(plan->models[k].cross_cov, t))
+            EACH (i, n)
+                EACH (j, p) AT(noise, n + p + i, n + j) = AT(noise, n + j, n + p + i) = given[i * p + j];
         if (!IS_NEW(plan->models[k].obs_cov, t)) continue;
         if (m > n) place(p, p, from(noise, n, n), given);
         else if (plan->table) v->whitening.multiples[slot] = *given / *plan->table, v->whitening.known = false;
@@ -68,22 +74,47 @@ static void factor_seen(minque *v, const series *s, idx t, const double *y)
     w->known = true;
 }
 
-void minque_whiten(minque *v, const series *s, idx t, double *y)
+/* A wide row is at most n cells, and others that are noise alone. Their variance is Σ θ_k ρ_k, and 1 at the weights. */
+static idx project_row(minque *v, const series *s, idx t, double *y)
+{
+    projection *pr = &v->projection;
+    const double *multiples = v->whitening.multiples;
+    if (!v->whitening.known || !projection_fits(pr, y)) {
+        projection_make(pr, entry(s, &s->model->observation, t), v->base.plan.table, y);
+        copy_rows(pr->rank, v->n, v->observation, pr->observation);
+        EACH (i, pr->rank) copy_exactly(v->shape.orders + v->sandwich.truths, row(v->own_noise, i), multiples);
+        v->whitening.known = true, v->whitening.others = (double)-pr->rank;
+        EACH (j, pr->p) v->whitening.others += pr->seen[j];
+    }
+    double count = v->whitening.others, squares = project(pr, y, y) - pr->constant;
+    v->count += count, v->log_det.sum += pr->constant - count * LOG_2PI;
+    for (idx j = 0; j < v->shape.orders; j++) {
+        order_pair pair = v->shape.pairs[j];
+        v->sums[j] += j < v->shape.firsts ? multiples[j] * squares : count * multiples[pair.k] * multiples[pair.l];
+        if (j && j < v->shape.firsts) v->gross[j] += count * multiples[j] * multiples[j];
+    }
+    if (v->sandwich.truths) sandwich_add_noise(v, count);
+    return pr->rank;
+}
+
+idx minque_whiten(minque *v, const series *s, idx t, double *y)
 {
     whitening *w = &v->whitening;
     idx p = s->model->outputs, seen = 0, same = 0;
+    if (v->projection.p) return project_row(v, s, t, y);
     EACH (i, p) seen += !isnan(y[i]), same += w->seen[i] == !isnan(y[i]);
-    if (!seen) return;
+    if (!seen) return 0;
     if (!w->known || same < p) factor_seen(v, s, t, y);
     EACH (i, p)
         EACH (j, i)
             if (w->seen[j]) y[i] -= AT(w->shares, i, j) * y[j];
+    return p;
 }
 
 static ka_code step(ka_recursion *r, const series *s, idx t)
 {
     minque *v = (minque *)r;
-    return run_minque(v, v->n, v->m, s, t);
+    return run_minque(v, v->n, v->m, v->moved, s, t);
 }
 
 /* The number of contrasts, the log-determinant, the sum of squares, q (K), S (K, K), the gross S_kk (K), the sandwich
@@ -122,11 +153,11 @@ static void report(ka_recursion *r, double *out)
 static void walk(ka_recursion *r, archive *a)
 {
     minque *v = (minque *)r;
-    idx n = v->n, m = v->m;
+    idx n = v->n, m = v->m, moved = v->moved;
     walk_numbers(a, 1, &v->count), walk_numbers(a, 1, &v->log_det.sum), walk_numbers(a, 1, &v->log_det.product);
     walk_numbers(a, v->shape.orders, v->sums), walk_numbers(a, v->shape.firsts, v->gross);
-    walk_numbers(a, n, v->intercept), walk_matrix(a, v->shape.firsts, n, (mat){v->data.mean, padded(m)});
-    EACH (j, v->shape.orders) walk_matrix(a, n, n, plane(v->cov, m, j));
+    walk_numbers(a, n, v->intercept), walk_matrix(a, v->shape.firsts, moved, (mat){v->data.mean, padded(m)});
+    EACH (j, v->shape.orders) walk_matrix(a, moved, moved, plane(v->cov, m, j));
     walk_opening(v, a);
     walk_sandwich(v, a);
 }
@@ -135,14 +166,14 @@ ka_recursion *minque_open(arena *a, const ka_plan *plan)
 {
     minque *v = arena_take(a, 1, sizeof *v);
     if (!v) return NULL;
-    bool diagonal = true;
-    EACH (k, plan->count) diagonal &= plan->models[k].independent;
-    idx n = plan->models->states, p = plan->models->outputs, m = diagonal || plan->table ? n : n + p,
-        truths = plan->truths;
+    bool diagonal = true, correlated = false;
+    EACH (k, plan->count) diagonal &= plan->models[k].independent, correlated |= plan->models[k].cross_cov.data != NULL;
+    idx n = plan->models->states, p = plan->models->outputs, truths = plan->truths;
+    idx m = correlated ? 2 * n + p : diagonal || plan->table ? n : n + p;
     idx firsts = plan->count - truths, K = firsts - 1, orders = firsts * (firsts + 1) / 2;
-    v->n = n, v->m = m, v->sandwich.truths = truths;
+    v->n = n, v->m = m, v->moved = correlated ? m : n, v->sandwich.truths = truths;
     v->shape = (jet_shape){firsts, orders, arena_take(a, orders, sizeof(order_pair))};
-    v->transition_t = take_matrix(a, n, m), v->observation = take_matrix(a, p, m);
+    v->transition_t = take_matrix(a, v->moved, m), v->observation = take_matrix(a, p, m);
     v->entries = take_sparse(a, n);
     v->noise = take_doubles(a, (plan->count + 1) * plane_size(m)), v->own_noise = take_matrix(a, p, orders + truths);
     v->intercept = take_doubles(a, padded(m)), v->cov = take_doubles(a, orders * plane_size(m));
@@ -153,8 +184,10 @@ ka_recursion *minque_open(arena *a, const ka_plan *plan)
     v->spread = take_matrix(a, orders, m), v->gain = take_matrix(a, firsts, m);
     v->scratch = take_square(a, m), v->turned = take_square(a, m);
     v->reported = take_doubles(a, orders * (plane_size(m) + padded(m) + 1) + n);
-    if (plan->table)
-        v->whitening = (whitening){take_matrix(a, p, p), take_matrix(a, p, p), take_doubles(a, padded(orders + truths)),
+    if (plan->table) v->whitening.multiples = take_doubles(a, padded(orders + truths));
+    if (plan->table && p > n) projection_open(&v->projection, a, n, p, diagonal);
+    else if (plan->table)
+        v->whitening = (whitening){take_matrix(a, p, p), take_matrix(a, p, p), v->whitening.multiples,
                                    arena_take(a, p, sizeof(bool)), false};
     sandwich_open(v, a);
     opening_open(v, a, most(m, v->sandwich.size));
@@ -163,8 +196,9 @@ ka_recursion *minque_open(arena *a, const ka_plan *plan)
     idx j = firsts;
     for (idx k = 1; k <= K; k++)
         for (idx l = k; l <= K; l++) v->shape.pairs[j++] = (order_pair){k, l};
-    EACH (i, m - n) AT(v->observation, i, n + i) = 1;
-    minque_kernel *fixed = minque_fixed(n, m - n);
+    EACH (i, m > n ? p : 0) AT(v->observation, i, n + i) = 1;
+    EACH (i, correlated ? n : 0) AT(v->transition_t, n + p + i, i) = 1;
+    minque_kernel *fixed = correlated ? NULL : minque_fixed(n, m - n);
     double width = (double)(m + v->sandwich.size);
     v->base.step = fixed ? fixed : step, v->base.report = report, v->base.walk = walk;
     v->base.report_size = 3 + K * (2 + K + K * truths * truths + n * n) + n;

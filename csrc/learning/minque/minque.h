@@ -3,11 +3,13 @@
  * With V = Σ θ_k V_k, -2 log-likelihood is a log-determinant plus a sum of squares. The equations S θ = q have
  * S_kl = -∂_k ∂_l of the first, and q_k = -∂_k of the second.
  *
- * The state has m entries: x, and then the row's noise v unless the cells are independent or can be made so. */
+ * The state has m entries: x, and then the row's noise v unless the cells are independent or can be made so. With
+ * a cross covariance the move's noise w comes last, and the next state is A x + w. */
 #ifndef KA_MINQUE_H
 #define KA_MINQUE_H
 
 #include "base/density.h"
+#include "input/projection.h"
 #include "linalg/sparse.h"
 #include "recursion/recursion.h"
 #include "learning/minque/jet.h"
@@ -40,6 +42,7 @@ typedef struct {
     mat rows, shares;  /* (p, p) D Λ' and Λ, of the cells that are seen */
     double *multiples; /* (orders + truths) */
     bool *seen, known; /* (p) the pattern that they are for */
+    double others;     /* how many cells a projection leaves out */
 } whitening;
 
 /* The covariance of q, as a quadratic form in the scales of the `truths`. */
@@ -53,18 +56,19 @@ typedef struct {
 
 typedef struct {
     ka_recursion base;
-    idx n, m;
+    idx n, m, moved; /* the next state depends on the first `moved` entries: n, or all */
     jet_shape shape;
     bool has_constants, loaded, is_sparse;
 
     /* The step. */
-    mat transition_t; /* (n, m) A' */
+    mat transition_t; /* (moved, m) A' */
     sparse entries;
     mat observation; /* (p, m) */
     double *noise;   /* (m, m) for each of the plan's models: Q, then R; and then zeros */
     mat own_noise;   /* (p, orders + truths) or else R's diagonal */
     whitening whitening;
-    double *intercept; /* (m) into the next row */
+    projection projection; /* of a wide row, in place of that */
+    double *intercept;     /* (m) into the next row */
 
     /* The state. */
     double *cov; /* (m, m) for each order */
@@ -92,11 +96,12 @@ minque_kernel *minque_fixed(idx states, idx appended);
 /* Read step t's coefficients; at step 0, start again. */
 void minque_load(minque *v, const series *s, idx t);
 
-/* Make the row's cells independent, in place. */
-void minque_whiten(minque *v, const series *s, idx t, double *y);
+/* Make the row's cells independent, in place. Returns their number. */
+idx minque_whiten(minque *v, const series *s, idx t, double *y);
 
 void opening_open(minque *v, arena *a, idx widest);
-void opening_start(minque *v);
+/* `flat` (n) marks the flat states, or is NULL. */
+void opening_start(minque *v, const double *flat);
 void opening_advance(minque *v);
 /* Add the present cell's equation, and set the weight of what it leaves over. */
 void opening_absorb(minque *v, const double *observation);
@@ -109,9 +114,11 @@ void opening_fold(minque *v, double *cov, double *sums, deviance *log_det);
 void walk_opening(minque *v, archive *a);
 
 void sandwich_open(minque *v, arena *a);
-void sandwich_start(minque *v);
+void sandwich_start(minque *v, const series *s);
 void sandwich_advance(minque *v, idx t);
 void sandwich_cell(minque *v, idx cell);
+/* For so many cells that are noise alone. */
+void sandwich_add_noise(minque *v, double count);
 void sandwich_fold(minque *v);
 void walk_sandwich(minque *v, archive *a);
 

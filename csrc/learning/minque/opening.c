@@ -25,20 +25,20 @@ void opening_open(minque *v, arena *a, idx widest)
     o->sizes = take_doubles(a, padded(m)), o->work = take_doubles(a, 3 * orders);
 }
 
-void opening_start(minque *v)
+void opening_start(minque *v, const double *flat)
 {
     opening *o = &v->opening;
     idx n = v->n, orders = v->shape.orders;
     o->active = true;
     clear_rows(orders * n, v->m, o->reach), clear_rows(orders * n, n, o->triangle), clear_rows(n, orders, o->pivots);
-    EACH (f, n) AT(o->reach, f, f) = 1, o->squares[f] = o->peak[f] = 0;
+    EACH (f, n) AT(o->reach, f, f) = flat ? flat[f] : 0, o->squares[f] = o->peak[f] = 0;
     EACH (i, n * v->shape.firsts) v->data.right[i] = 0;
 }
 
 void opening_advance(minque *v)
 {
     opening *o = &v->opening;
-    MULTIPLY(.rows = v->shape.orders * v->n, .cols = v->m, .depth = v->n, .out = o->moved, .left = plain(o->reach),
+    MULTIPLY(.rows = v->shape.orders * v->n, .cols = v->m, .depth = v->moved, .out = o->moved, .left = plain(o->reach),
              .right = v->transition_t, .gemm = v->base.plan.gemm);
     copy_rows(v->shape.orders * v->n, v->m, o->reach, o->moved);
 }
@@ -117,10 +117,10 @@ static void substitute(minque *v, jet_shape shape, idx f)
 {
     opening *o = &v->opening;
     mat moved = jet_of(v, o->moved, f);
-    copy_rows(shape.orders, v->n, moved, jet_of(v, o->reach, f));
+    copy_rows(shape.orders, v->moved, moved, jet_of(v, o->reach, f));
     EACH (g, f)
         if (AT(o->pivots, g, 0) > 0)
-            jet_add_product(shape, v->n, moved, -1, from(jet_of(v, o->triangle, g), 0, f), jet_of(v, o->moved, g));
+            jet_add_product(shape, v->moved, moved, -1, from(jet_of(v, o->triangle, g), 0, f), jet_of(v, o->moved, g));
 }
 
 bool opening_substitute(minque *v, double *unknown)
@@ -154,7 +154,7 @@ void opening_fold_means(minque *v, linear s)
 {
     EACH (f, v->n)
         if (AT(v->opening.pivots, f, 0) > 0)
-            EACH (i, v->n)
+            EACH (i, v->moved)
                 jet_add_product(first_orders(v->shape), s.cols, (mat){s.mean + i * s.stride, s.block * s.stride}, 1,
                                 from(jet_of(v, v->opening.moved, f), 0, i), right_side(v, s, f));
 }
@@ -171,13 +171,13 @@ void opening_fold(minque *v, double *cov, double *sums, deviance *log_det)
         jet_subtract_log_curvature(v->shape, sums, pivot, *inverse);
         deviance_scale(log_det, *pivot);
         mat moved = jet_of(v, o->moved, f);
-        EACH (i, v->n) {
+        EACH (i, v->moved) {
             jet_multiply(v->shape, 1, numbers(scaled), numbers(inverse), from(moved, 0, i));
             mat rows = {row(plane(cov, v->m, 0), i), plane_size(v->m)};
-            jet_add_product(v->shape, v->n, rows, 1, numbers(scaled), moved);
+            jet_add_product(v->shape, v->moved, rows, 1, numbers(scaled), moved);
         }
     }
-    EACH (j, v->shape.orders) mirror(v->n, plane(cov, v->m, j));
+    EACH (j, v->shape.orders) mirror(v->moved, plane(cov, v->m, j));
 }
 
 void walk_opening(minque *v, archive *a)
@@ -186,10 +186,10 @@ void walk_opening(minque *v, archive *a)
     idx n = v->n, orders = v->shape.orders;
     walk_count(a, &o->active, 1);
     if (!o->active && v->base.steps) { /* a stream's update has no time for it */
-        a->at += n * (orders * (2 * n + 1) + 2 + v->shape.firsts);
+        a->at += n * (orders * (v->moved + n + 1) + 2 + v->shape.firsts);
         return;
     }
-    walk_matrix(a, orders * n, n, o->reach), walk_matrix(a, orders * n, n, o->triangle);
+    walk_matrix(a, orders * n, v->moved, o->reach), walk_matrix(a, orders * n, n, o->triangle);
     walk_matrix(a, n, orders, o->pivots), walk_numbers(a, n, o->squares), walk_numbers(a, n, o->peak);
     walk_numbers(a, n * v->shape.firsts, v->data.right);
 }

@@ -27,12 +27,13 @@ void sandwich_open(minque *v, arena *a)
     w->sums = take_doubles(a, K * K * w->truths * w->truths);
 }
 
-void sandwich_start(minque *v)
+void sandwich_start(minque *v, const series *s)
 {
     sandwich *w = &v->sandwich;
     idx K = v->shape.firsts - 1;
     clear_rows(matrix_count(v) * padded(w->size), w->size, matrix(v, 0));
     EACH (i, K * K * w->truths * w->truths) w->sums[i] = 0;
+    EACH (a, w->truths) unpack(v->n, v->n, matrix(v, a), entry(s, &s->model[v->shape.firsts + a].prior_cov, 0));
 }
 
 /* X ← T X T' for each matrix, where `apply` multiplies by T from the left. */
@@ -57,7 +58,7 @@ static void advance_rows(minque *v, linear s, idx unused)
     mat work = v->sandwich.work;
     EACH (j, v->shape.firsts) {
         mat mean = {s.mean + j * s.block * s.stride, s.stride};
-        MULTIPLY(.rows = v->m, .cols = s.cols, .depth = v->n, .out = work, .left = transposed(v->transition_t),
+        MULTIPLY(.rows = v->m, .cols = s.cols, .depth = v->moved, .out = work, .left = transposed(v->transition_t),
                  .right = mean, .gemm = v->base.plan.gemm);
         copy_rows(v->m, s.cols, mean, work);
     }
@@ -110,6 +111,17 @@ void sandwich_cell(minque *v, idx cell)
                     add_scaled(size, row(JOINT(k), i), AT(other, e + 1 + k, i), row(one, e));
                 }
         }
+}
+
+void sandwich_add_noise(minque *v, double count)
+{
+    idx truths = v->sandwich.truths, K = v->shape.firsts - 1;
+    const double *own = v->whitening.multiples + 1, *truth = v->whitening.multiples + v->shape.orders;
+    double *sum = v->sandwich.sums;
+    EACH (k, K)
+        EACH (l, K)
+            EACH (a, truths)
+                EACH (b, truths) *sum++ += 2 * count * own[k] * own[l] * truth[a] * truth[b];
 }
 
 static void fold_rows(minque *v, linear s, idx unused)

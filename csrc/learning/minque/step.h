@@ -5,7 +5,7 @@
 #include "learning/minque/minque.h"
 
 /* a ← A a + intercept, and P ← A P A' + Q at every order; the new row's noise is appended. */
-INLINE void advance_jets(minque *v, idx n, idx m)
+INLINE void advance_jets(minque *v, idx n, idx m, idx moved)
 {
     mat transition_t = {v->transition_t.at, padded(m)}, scratch = {v->scratch.at, padded(m)};
     ka_gemm *gemm = v->base.plan.gemm;
@@ -14,7 +14,7 @@ INLINE void advance_jets(minque *v, idx n, idx m)
         mat cov = plane(v->cov, m, j), noise = plane(v->noise, m, is_first ? j : v->base.plan.count);
         if (is_first) {
             mat mean = one_row(v->data.mean + j * padded(m));
-            MULTIPLY(.rows = 1, .cols = m, .depth = n, .out = scratch, .start = j ? NOTHING : one_row(v->intercept),
+            MULTIPLY(.rows = 1, .cols = m, .depth = moved, .out = scratch, .start = j ? NOTHING : one_row(v->intercept),
                      .left = plain(mean), .right = transition_t);
             copy_rows(1, m, mean, scratch);
         }
@@ -23,9 +23,9 @@ INLINE void advance_jets(minque *v, idx n, idx m)
             transpose(n, n, scratch, v->turned);
             sparse_multiply(&(product){n, n, 0, cov, noise, .lower = true}, &v->entries, scratch);
         } else {
-            MULTIPLY(.rows = n, .cols = m, .depth = n, .out = scratch, .left = symmetric(cov), .right = transition_t,
-                     .gemm = gemm);
-            MULTIPLY(.rows = n, .cols = FIXED_SIZES ? m : n, .depth = n, .out = cov, .start = noise,
+            MULTIPLY(.rows = moved, .cols = m, .depth = moved, .out = scratch, .left = symmetric(cov),
+                     .right = transition_t, .gemm = gemm);
+            MULTIPLY(.rows = n, .cols = FIXED_SIZES ? m : n, .depth = moved, .out = cov, .start = noise,
                      .left = transposed(transition_t), .right = scratch, .lower = true, .gemm = gemm);
         }
         copy_rows(m - n, m, from(cov, n, 0), from(noise, n, 0));
@@ -83,18 +83,18 @@ INLINE void add_to_sums(minque *v)
     for (idx k = 1; k < v->shape.firsts; k++) v->sums[k] -= e[0] * (w[k] * e[0] + 2 * w[0] * e[k]);
 }
 
-INLINE ka_code run_minque(minque *v, idx n, idx m, const series *s, idx t)
+INLINE ka_code run_minque(minque *v, idx n, idx m, idx moved, const series *s, idx t)
 {
     const ka_model *model = s->model;
     double *y = v->base.cells;
     if (t == 0 || !v->loaded) minque_load(v, s, t);
-    if (t) advance_jets(v, n, m);
+    if (t) advance_jets(v, n, m, moved);
     if (t && v->opening.active) opening_advance(v);
     if (v->sandwich.truths) sandwich_advance(v, t);
     if (model->obs_offset.data || model->obs_input.data)
         add_known_terms(s, t, model->outputs, y, -1, &model->obs_offset, &model->obs_input);
-    if (v->base.plan.table) minque_whiten(v, s, t, y);
-    for (idx i = 0; i < model->outputs; i++) {
+    const idx cells = v->base.plan.table ? minque_whiten(v, s, t, y) : model->outputs;
+    for (idx i = 0; i < cells; i++) {
         if (isnan(y[i])) continue;
         const double *observation = row(v->observation, i);
         if (!condition_jets(v, m, observation, row(v->own_noise, i)))

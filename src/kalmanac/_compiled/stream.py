@@ -20,8 +20,8 @@ class StreamType(Held):
 
 @typeof_impl.register(Stream)
 def _type_of(stream, _):
-    if stream._recursion is not None or stream._is_complex or stream._functions is not None:
-        raise TypingError("compiled code takes the stream of a real Model or ContinuousModel")
+    if stream._recursion is not None or stream._is_complex or stream._functions is not None or stream._needs_python:
+        raise TypingError("compiled code takes the stream of a real Model, or of a constant ContinuousModel's points")
     return StreamType(stream._count is not None)
 
 

@@ -242,6 +242,8 @@ class Recursion:
         forgetting: float = 1,
         most_steps: int = ...,
         late: bool = False,
+        hidden: int = 0,
+        running: bool = False,
     ) -> None: ...
     def _solve(
         self,
@@ -296,6 +298,7 @@ def blend(
     cov: NDArray[Any] | None = None,
     var: NDArray[Any] | None = None,
 ) -> None: ...
+def fill_flows(drifts: Any, intensities: Any, rates: Any, lengths: Any, transitions: Any, covs: Any) -> None: ...
 
 class FlowCore:
     def _open(self, drift: NDArray[Any], intensity: NDArray[Any], rate: float) -> None: ...

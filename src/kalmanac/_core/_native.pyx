@@ -158,6 +158,11 @@ cdef raise_for(ka_status status, describe_place):
             f"at {place} a row with a cross_cov is followed by another with no move between them: its noise is "
             "correlated with the next move's, so give both in one row"
         )
+    if status.code == KA_FLAT_CLASH:
+        raise ValueError(
+            f"at {place} the regimes have moved or observed the flat states differently, and the data do not yet determine "
+            'those, so the regimes have no odds: give them prior=ka.Gaussian(mean, cov) or prior="stationary"'
+        )
     if status.code == KA_NO_VARIANCE:
         raise ValueError(f"the weights leave the cell at {place} no variance: give the model a positive obs_cov")
     if status.code == KA_OVERFLOW:

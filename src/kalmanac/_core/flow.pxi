@@ -29,3 +29,20 @@ cdef class FlowCore:
             PyErr_CheckSignals()
             first += piece
         return -1
+
+
+def fill_flows(drifts, intensities, const double[::1] rates, const double[::1] lengths, transitions, covs):
+    """A step of each of many systems, from contiguous arrays (count, n, n)."""
+    cdef int64_t i, n = drifts.shape[1]
+    cdef double[::1] room = np.empty(whole.flow_room(n))
+    cdef const double *drift = doubles(drifts)
+    cdef const double *intensity = doubles(intensities)
+    cdef double *out = doubles(transitions)
+    cdef double *spread = doubles(covs)
+    cdef ka_flow flow
+    with nogil:
+        for i in range(lengths.shape[0]):
+            flow = whole.flow_open(n, drift + i * n * n, intensity + i * n * n, rates[i], &room[0])
+            if whole.flow_over(&flow, n, 1, &lengths[i], out + i * n * n, spread + i * n * n, NULL).code == KA_NO_MEMORY:
+                with gil:
+                    no_memory()

@@ -18,6 +18,8 @@ cdef extern from "private.h" nogil:
         const double *table
         double forgetting
         bint late
+        int64_t hidden
+        bint running
         int64_t most_steps
         ka_gemm *gemm
         int (*interrupted)(void *) noexcept nogil

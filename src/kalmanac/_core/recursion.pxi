@@ -20,7 +20,7 @@ cdef class Recursion(Interruptible):
         PyMem_Free(self.models)
 
     def _open(self, method, list models, table=None, int64_t truths=0, double forgetting=1, int64_t most_steps=1 << 53,
-              bint late=False):
+              bint late=False, int64_t hidden=0, bint running=False):
         """Once only."""
         if self.models != NULL:
             raise RuntimeError("it has been opened already")
@@ -31,7 +31,7 @@ cdef class Recursion(Interruptible):
         for i, model in enumerate(models):
             self.models[i] = (<Coefficients?> model).model
         cdef ka_plan plan = ka_plan(
-            METHODS[method], self.models, len(models), truths, doubles(table), forgetting, late,
+            METHODS[method], self.models, len(models), truths, doubles(table), forgetting, late, hidden, running,
             most_steps, (<Coefficients> models[0]).gemm, ask_whether_to_stop, <void *> self,
         )
         self.recursion = whole.recursion_open(&plan)

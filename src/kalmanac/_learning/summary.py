@@ -23,7 +23,9 @@ class Text(str):
 def _entries(values: dict[str, Any], leading: int) -> Iterator[tuple[str, Any]]:
     for name, value in values.items():
         for place in np.ndindex(np.shape(value)[leading:]):
-            yield name + subscript(place), np.asarray(value)[(..., *place)]
+            entry = np.asarray(value)[(..., *place)]
+            for part in ("real", "imag") if np.iscomplexobj(entry) else ("",):
+                yield f"{name}{subscript(place)}.{part}".rstrip("."), getattr(entry, part, entry)
 
 
 def _table(header: tuple[str, ...], rows: list[tuple[Any, ...]]) -> list[str]:

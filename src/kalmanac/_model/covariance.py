@@ -18,6 +18,12 @@ def adjoint(matrices: Array) -> Array:
     return np.conj(matrices.swapaxes(-1, -2))
 
 
+def beside(*blocks: Array) -> Array:
+    """Stacks of matrices side by side, with their leading axes broadcast."""
+    leading = np.broadcast_shapes(*(block.shape[:-2] for block in blocks))
+    return np.concatenate([np.broadcast_to(block, leading + block.shape[-2:]) for block in blocks], -1)
+
+
 def variances(cov: Array) -> Array:
     return np.diagonal(cov, 0, -2, -1).real
 
@@ -52,9 +58,9 @@ def _exceeds(scaled: Array, bound: float) -> bool:
 
 
 def clipped(cov: Array) -> Array:
-    """One real matrix, made symmetric and with no negative eigenvalue in the units of its own variances."""
-    cov = (cov + cov.T) / 2
-    return cov if is_definite(cov) else (root := root_of(cov)) @ root.T
+    """One matrix, made symmetric and with no negative eigenvalue in the units of its own variances."""
+    cov = (cov + adjoint(cov)) / 2
+    return cov if is_definite(cov) else (root := root_of(cov)) @ adjoint(root)
 
 
 def semidefinite(cov: Array) -> Array:

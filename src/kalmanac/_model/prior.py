@@ -98,3 +98,14 @@ def expand_prior(prior: Gaussian, n: int, trusted: bool = False) -> tuple[Array,
                 f"the prior's {name}{subscript(place)} is {array[place]}: it must be finite unless marked diffuse"
             )
     return mean, cov if trusted else checked_covariance("the prior's cov", cov, prior._tolerance), flat
+
+
+def with_known_states(prior: Gaussian, values: Array) -> Gaussian:
+    """A prior in full, with more states after its own. They have these values (..., m)."""
+    more, leading = (0, values.shape[-1]), np.broadcast_shapes(prior.mean.shape[:-1], values.shape[:-1])
+    mean = np.concatenate([np.broadcast_to(part, leading + part.shape[-1:]) for part in (prior.mean, values)], -1)
+    cov, flat = (
+        np.pad(part, [(0, 0)] * (part.ndim - axes) + [more] * axes)
+        for part, axes in ((prior.cov, 2), (np.asarray(prior.diffuse), 1))
+    )
+    return Gaussian(mean, cov, flat)

@@ -3,17 +3,18 @@
 import numpy as np
 
 from .._arrays import Array, first_true
-from .covariance import adjoint, correlations, variances
+from .covariance import adjoint, beside, correlations, variances
 
 # A state covariance whose correlations have a smaller eigenvalue would leave fewer than seven digits.
 DEFINITE = 1e-9
 
 
-def definite_root(cov: Array, who: str, first_step: int | None = None) -> Array:
+def definite_root(cov: Array, who: str, first_step: int | None = None, times: Array | None = None) -> Array:
     """The lower triangular L with L L' = cov. With `first_step`, the last leading axis is time."""
     scaled = correlations(cov)
     if (bad := ~(np.linalg.eigvalsh(scaled)[..., 0] > DEFINITE)).any():
         where = "" if first_step is None else f" at step {first_true(bad)[-1] + first_step}"
+        where = where if times is None else f" at t={times[first_true(bad)[-1]]:.10g}"
         raise ValueError(
             f"{who} needs a positive definite state covariance, but{where or ' the stationary one'}"
             f"{' it' if where else ''} is singular, or nearly: the noise does not reach every direction of the state"
@@ -36,11 +37,6 @@ def complete(rows: Array) -> Array:
     return adjoint(basis)
 
 
-def _beside(*blocks: Array) -> Array:
-    leading = np.broadcast_shapes(*(block.shape[:-2] for block in blocks))
-    return np.concatenate([np.broadcast_to(block, leading + block.shape[-2:]) for block in blocks], -1)
-
-
 def reversed_step(A: Array, C: Array, noise_root: Array, root: Array, next_root: Array) -> dict[str, Array]:
     """Regress (x, y) on the next state. The roots are of the joint noise and of the two states' covariances.
 
@@ -48,8 +44,8 @@ def reversed_step(A: Array, C: Array, noise_root: Array, root: Array, next_root:
     noise, so nothing is subtracted.
     """
     n = A.shape[-1]
-    turn = adjoint(complete(_beside(A @ root, noise_root[..., :n, :])))
-    state, cells = _beside(root, 0 * noise_root[..., :n, :]) @ turn, _beside(C @ root, noise_root[..., n:, :]) @ turn
+    turn = adjoint(complete(beside(A @ root, noise_root[..., :n, :])))
+    state, cells = beside(root, 0 * noise_root[..., :n, :]) @ turn, beside(C @ root, noise_root[..., n:, :]) @ turn
     whitening, w, v = balancing(next_root), state[..., n:], cells[..., n:]
     return {
         "transition": state[..., :n] @ whitening,

@@ -33,7 +33,7 @@ def save(path: str | os.PathLike[str], value: Any) -> None:
         Used as it is, with no suffix added. The file is an .npz with no pickle in it.
     value : a model, a stream, a Bank or a Fit
         Of any kind but the models that hold functions. A fit is saved with its data. The stream or bank of a
-        `NonlinearModel` is saved without it.
+        model that holds functions is saved without it.
     """
     writer = Writer()
     try:
@@ -51,8 +51,8 @@ def load(path: str | os.PathLike[str], model: Any = None) -> Any:
     Parameters
     ----------
     path : str or path
-    model : NonlinearModel, optional
-        For the stream or bank of one. Its file leaves the model out, since that holds functions.
+    model : a model that holds functions, optional
+        For the stream or bank of one, whose file leaves it out.
 
     Returns
     -------

@@ -85,19 +85,16 @@ def check_fit(fit: Fit) -> None:
     messages = fit.message if leading else [fit.message]
     errors = fit._stderr.learned.masks if isinstance(fit._stderr, Errors) else fit._errors
     shapes = {name: np.shape(value) for name, value in fit.params.items()}
-    numbers = [
-        fit.loglike,
-        *fit.params.values(),
-        *(errors.values() if fit._stderr is errors else ()),
-        0.0 if fit.history is None else fit.history,
-    ]
+    numbers = [fit.loglike, 0.0 if fit.history is None else fit.history]
+    parameters = [*fit.params.values(), *(errors.values() if fit._stderr is errors else ())]
     learned = sum(part.end - part.first for part in fit._parts if part.parameter in fit.params)
     checks = {
         "log-likelihood": leading in ((), (data.count or 1,)) and len(messages) == (leading or (1,))[0],
         "data": not np.isnan(fit.loglike).all() or bool(leading),
         "message": isinstance(messages, list) and all(isinstance(text, str) for text in messages),
         "parameters": all(isinstance(name, str) and shape[: len(leading)] == leading for name, shape in shapes.items())
-        and all(np.asarray(value).dtype == float for value in numbers),
+        and all(np.asarray(value).dtype == float for value in numbers)
+        and all(np.asarray(value).dtype in (float, complex) for value in parameters),
         "standard errors": all(
             {name: np.shape(value) for name, value in own.items()} == shapes
             for own in (errors, errors if fit._edges is None else fit._edges)
@@ -115,7 +112,7 @@ def check_fit(fit: Fit) -> None:
     }
     if isinstance(fit._stderr, Errors):
         own = (data.cells, *([fit._inputs.cells] if fit._inputs else []), *fit.model._layout.stacks.values())
-        checks["masks"] = all(map(np.isrealobj, own)) and all(
+        checks["masks"] = any(map(np.iscomplexobj, own)) == fit._stderr.learned.is_complex and all(
             name in (*AXES, *PRIOR) and np.asarray(mask).dtype == bool and mask.shape == value_of(fit.model, name).shape
             for name, mask in errors.items()
         )

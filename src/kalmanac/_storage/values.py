@@ -69,6 +69,8 @@ class Writer:
             return {"kind": kind, "fields": self._items(key, fields)}
         if type(value) in NAMES:
             raise NotForFiles(type(value).__name__)
+        if callable(value):
+            raise NotForFiles(f"model whose {key.rpartition('.')[2]} is a function")
         return {"plain": label_to_json(value)}
 
 

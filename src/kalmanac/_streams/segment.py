@@ -1,5 +1,6 @@
 """Turin's operator for a stretch of data."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,39 @@ from .._arrays import Array
 from .._core._native import state_size
 from .._data.data import Data
 from .._model.anchor import with_anchored_prior
+from .._model.circular import complex_covariances
+from .._model.covariance import adjoint
 from .._model.model import Model
 from .._model.shapes import counted
 from .._stored import stored
 from .._verbs.kinds import AnyKind, serve, serves
 from .._verbs.options import Observe, Precision
 from .._verbs.problem import Problem
+from .._verbs.smoothing import Information
 from .checkpoint import core_states, name_states
+
+
+@stored("kernel")
+@dataclass(frozen=True)
+class Kernel:
+    """Turin's kernel of a stretch: the density of its data and of the state after it, given the state x at its start.
+
+    It is the density of the data, times the Gaussian with mean ``transition @ x + offset`` and covariance `cov`. With
+    many series, each array has a series axis first.
+
+    Attributes
+    ----------
+    information : Information
+        The density of the data, with no time axis.
+    transition, cov : ndarray, shape (n, n)
+    offset : ndarray, shape (n,)
+        These three are NaN if the model does not give the move out of the last row.
+    """
+
+    information: Information
+    transition: Array
+    offset: Array
+    cov: Array
 
 
 @stored("segment")
@@ -43,6 +70,25 @@ class Segment:
         """The log-likelihood of its data under the prior of its (first) model, one for each series."""
         total = self._after(None)["loglike"]
         return float(total[0]) if self._count is None else total
+
+    @property
+    def kernel(self) -> Kernel:
+        """What it holds, as a function of the state at its start. It raises a ValueError if the data fix part of that
+        state exactly, so that they have no density."""
+        own = name_states(self._state, self._head.n_states << self._is_complex)
+        if own["flat_exact"].any():
+            raise ValueError("the stretch observes part of its first state exactly, so its information is infinite")
+        shift, root = own["flat_equations"][..., 0], own["flat_equations"][..., 1:]
+        deviance = own["deviance"] + np.log(own["deviance_factor"]) + (shift**2).sum(-1)
+        matrix, vector = adjoint(root) @ root, -(shift[:, None] @ root)[:, 0]
+        transition, cov = adjoint(own["flat_effects"]), adjoint(own["root"]) @ own["root"]
+        offset = own["mean"] + (own["root_shift"][:, None] @ own["root"])[:, 0]
+        if self._is_complex:
+            matrix, transition = (complex_covariances(part) / 2 for part in (matrix, transition))
+            vector, offset, cov = vector.view(complex), offset.view(complex), complex_covariances(cov)
+        series = 0 if self._count is None else slice(None)
+        move = (part[series] * (1 if self._leads_on else np.nan) for part in (transition, offset, cov))
+        return Kernel(Information(matrix[series], vector[series], -deviance[series] / 2), *move)
 
     def _after(self, start: Array | None) -> dict[str, Array]:
         """The filter's state and log-likelihood after this stretch, from `start` or else from the prior."""

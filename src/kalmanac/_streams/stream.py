@@ -20,7 +20,7 @@ from .._verbs import forward
 from .._verbs.doubts import warn_of_doubt
 from .._verbs.estimate import Estimate, Moments
 from .._verbs.kinds import AnyKind, find_answer, serves
-from .._verbs.options import COV_CHOICES, Covariances, Merging, Precision, Target
+from .._verbs.options import COV_CHOICES, Covariances, Merging, Observe, Precision, Target
 from .._verbs.origin import Origin
 from .._verbs.problem import Problem, wants_inputs
 from .._verbs.solve import as_complex, estimate
@@ -43,7 +43,7 @@ class Stream(BaseStream):
 
     Parameters
     ----------
-    model : Model, ContinuousModel, NonlinearModel or SwitchingModel
+    model : a model of any kind but a GridModel
         With a ContinuousModel, `update` takes ``time=``, `extend` takes ``times=``, and `forecast` takes times.
     lag : int
         Also estimate the state this many rows back, as `lagged`. The memory grows with it, and the time does not.
@@ -58,13 +58,20 @@ class Stream(BaseStream):
         As for `filter`.
     method : {"kim", "imm"}, optional
         For a SwitchingModel, which runs one series with no lag and no gate: in place of its own.
+    observe : {"points", "increments", "path"}
+        For a ContinuousModel: as for `discretize`. An increment comes with the time of its end, and the state is that
+        at its end.
     """
 
     _functions: Functions | None = None  # of a nonlinear model
     _knows_inputs = True  # how many there are
+    _needs_python = False  # to find each row's coefficients
+    _OWN_OPTIONS: tuple[str, ...] = ()  # of a subclass's constructor and of its `_linear`
 
     def __new__(cls, model: Any = None, *args: Any, **options: Any) -> Any:
-        return StreamCore.__new__(find_answer(Stream, model).function if cls is Stream else cls)  # type: ignore[arg-type]
+        """A kind's answer is its class of stream, or a function that chooses one."""
+        own: Any = find_answer(Stream, model).function if cls is Stream else cls
+        return StreamCore.__new__(own if isinstance(own, type) else own(model, **options))
 
     def __init__(
         self,
@@ -76,11 +83,14 @@ class Stream(BaseStream):
         precision: Precision = "auto",
         method: Merging | None = None,
         recover: int | None = None,
+        observe: Observe = "points",
     ) -> None:
         if not isinstance(model, Model):
             raise TypeError(f"a Stream takes a Model, not a {type(model).__name__}")
         if method is not None:
             raise TypeError("a Stream takes a method only for a SwitchingModel")
+        if observe != "points":
+            raise TypeError("a Stream takes observe only for a ContinuousModel")
         self._probability, self._recover = read_gate(gate, recover)
         check_choice("precision", precision, PRECISIONS)
         own = model._layout.series
@@ -99,7 +109,7 @@ class Stream(BaseStream):
         coefficients = layout.circular if is_complex else layout.real
         each = 2 * state_size(layout.states << is_complex) * (1 + self._lag)
         check_room(f"a stream of {count or 1} series with lag {self._lag}", (count or 1) * each)
-        direct = not is_complex and not layout.undefined and self._knows_inputs
+        direct = not is_complex and not layout.undefined and self._knows_inputs and not self._needs_python
         settings = self._lag, self._precision, self._recover or 0, direct, self._functions
         self._open(coefficients, count or 1, count is not None, *settings)
         self._count, self._is_complex = count, is_complex
@@ -400,10 +410,13 @@ class Stream(BaseStream):
     @classmethod
     def _from_fields(cls, model: Any, **fields: Any) -> Self:
         """The arrays are checked before the stream takes any memory."""
-        sizes = sizes_for(cls._linear(model), fields["series"], fields["complex"], whole_number("lag", fields["lag"]))
+        own = {name: fields[name] for name in cls._OWN_OPTIONS}
+        sizes = sizes_for(
+            cls._linear(model, **own), fields["series"], fields["complex"], whole_number("lag", fields["lag"])
+        )
         memory = core_memory(fields, sizes, fields["gate"] is not None)
         options = {name: fields[name] for name in ("series", "precision")}
-        stream = cls(model, fields["lag"], fields["gate"], recover=fields.get("recover"), **options)
+        stream = cls(model, fields["lag"], fields["gate"], recover=fields.get("recover"), **options, **own)
         if fields["complex"] and not stream._is_complex:
             stream._reopen(stream._count, True)
         stream._columns = as_columns(**fields["columns"])

@@ -5,7 +5,6 @@ the process. So the search is for a predictor, ``x⁺ = L x + K y`` and ``e = y 
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,6 +19,7 @@ from .steady_state import steady_state
 # Lags times outputs that are used, and the most steps that a predictor may remember.
 MOST_UNKNOWNS, MOST_MEMORY = 2000, 1 << 14
 MOST_STATES = 500
+PATIENCE = 100  # steps
 
 
 def _toeplitz(lags: Array) -> Array:
@@ -27,6 +27,23 @@ def _toeplitz(lags: Array) -> Array:
     count, p, _ = lags.shape
     both = np.concatenate([adjoint(lags[:0:-1]), lags])
     return both[count - 1 + np.arange(count) - np.arange(count)[:, None]].swapaxes(1, 2).reshape(count * p, count * p)
+
+
+def _response(taps: Array) -> Array:
+    """From (memory, a, b), at twice as many frequencies: (a, b, F). Of a real filter, half of them are enough."""
+    from scipy import fft
+
+    return (fft.fft if np.iscomplexobj(taps) else fft.rfft)(np.moveaxis(taps, 0, -1), 2 * len(taps))
+
+
+def _product(left: Array, right: Array) -> Array:
+    """At each frequency."""
+    return sum((left[:, k, None] * right[k] for k in range(1, len(right))), left[:, 0, None] * right[0])
+
+
+def _gram(left: Array, right: Array) -> Array:
+    """The sum over the frequencies of left right'."""
+    return left.reshape(len(left), -1) @ adjoint(right.reshape(len(right), -1))
 
 
 class Target:
@@ -57,10 +74,13 @@ class Target:
         return self.lags[:count]
 
     def density(self, memory: int) -> Array:
-        """(2 memory, p, p): it gives the exact second moments of any filters with that many taps."""
+        """(p, p, F), times each frequency's share: a sum with it gives the exact second moments of any filters with
+        that many taps."""
         if memory not in self.densities:
-            half = np.fft.fft(self.up_to(memory), 2 * memory, axis=0)
-            self.densities[memory] = half + adjoint(half) - self.lags[0]
+            half = _response(self.up_to(memory))
+            shares = np.full(half.shape[-1], 1 / (2 * memory))
+            shares[1:-1] *= 1 if np.iscomplexobj(self.lags) else 2
+            self.densities[memory] = (half + half.swapaxes(0, 1).conj() - self.lags[0][..., None]) * shares
         return self.densities[memory]
 
 
@@ -69,6 +89,7 @@ class Predictor:
     system: Array  # [[L, K], [C, 0]]
     error_cov: Array
     rate: float
+    memory: int
     responses: tuple[Array, Array, Array]  # at each frequency: of x to y, of e to y, and the target's density
 
 
@@ -80,29 +101,32 @@ def _evaluate(target: Target, system: Array, n: int) -> Predictor | None:
     while memory < 4 * n or radius ** (memory - n) > 1e-9:
         if (memory := 2 * memory) > MOST_MEMORY:
             return None
-    state = np.fft.fft(np.concatenate([[0 * K], powers_times(L, K, memory - 1)]), 2 * memory, axis=0)
-    error, density = np.eye(len(C)) - C @ state, target.density(memory)
-    cov = (error @ density @ adjoint(error)).mean(0)
+    state = _response(np.concatenate([[0 * K], powers_times(L, K, memory - 1)]))
+    error, density = np.eye(len(C))[..., None] - np.tensordot(C, state, 1), target.density(memory)
+    cov = _gram(_product(error, density), error)
     cov = (cov + adjoint(cov)) / 2 if np.iscomplexobj(system) else (cov + cov.T).real / 2
     sizes = np.linalg.eigvalsh(cov)
-    return Predictor(system, cov, float(np.log(sizes).sum()), (state, error, density)) if sizes[0] > 0 else None
+    return Predictor(system, cov, float(np.log(sizes).sum()), memory, (state, error, density)) if sizes[0] > 0 else None
 
 
 def _normal_equations(now: Predictor, n: int) -> tuple[Array, Array]:
     """A change Θ of the system takes U Θ V from the error, with U = [C (z - L)⁻¹, I] and V = [(z - L)⁻¹ K; I]."""
     (state, error, density), m = now.responses, len(now.system)
-    L, C, ones = now.system[:n, :n], now.system[n:, :n], np.broadcast_to(np.eye(m - n), error.shape)
-    taps = np.concatenate([[0 * C], powers_times(L.T, C.T, len(state) // 2 - 1).swapaxes(1, 2)])
-    U, V = np.concatenate([np.fft.fft(taps, len(state), axis=0), ones], 2), np.concatenate([state, ones], 1)
-    weighted, spread = adjoint(U) @ np.linalg.inv(now.error_cov), density @ adjoint(V)
-    products = (weighted @ U).reshape(-1, m * m).T @ (V @ spread).reshape(-1, m * m) / len(state)
+    L, C, ones = now.system[:n, :n], now.system[n:, :n], np.broadcast_to(np.eye(m - n)[..., None], error.shape)
+    taps = np.concatenate([[0 * C.T], powers_times(L.T, C.T, now.memory - 1)])
+    U_h, V = np.concatenate([_response(taps).conj(), ones]), np.concatenate([state, ones])
+    precision = np.linalg.inv(now.error_cov)
+    slope = _gram(_product(U_h, np.tensordot(precision, _product(error, density), 1)), V).ravel()
+    left = _product(U_h, np.tensordot(precision, U_h.swapaxes(0, 1).conj(), 1)).reshape(m * m, -1)
+    right = _product(_product(V, density), V.swapaxes(0, 1).conj()).reshape(m * m, -1)
+    products = left @ right.T if np.iscomplexobj(now.system) else left.view(float) @ right.conj().view(float).T
     normal = products.reshape(m, m, m, m).transpose(0, 3, 1, 2).reshape(m * m, m * m)
-    slope = (weighted @ error @ spread).mean(0).ravel()
     return (normal, slope) if np.iscomplexobj(now.system) else (normal.real, slope.real)
 
 
-def _descend(target: Target, now: Predictor, n: int, max_iter: int, tol: float) -> tuple[Predictor, bool]:
-    m, damping = len(now.system), 1e-6
+def _descend(target: Target, now: Predictor, n: int, max_iter: int, tol: float, rival: float) -> tuple[Predictor, bool]:
+    """It gives up once it falls so slowly that it would not soon reach the rate of the `rival`."""
+    m, damping, rates = len(now.system), 1e-6, [now.rate]
     free = ((np.arange(m) < n) | (np.arange(m) < n)[:, None]).ravel()
     for _ in range(max_iter):
         normal, slope = _normal_equations(now, n)
@@ -119,6 +143,9 @@ def _descend(target: Target, now: Predictor, n: int, max_iter: int, tol: float) 
         now, gain, damping = trial, now.rate - trial.rate, max(damping / 5, 1e-14)
         if gain < tol:
             return now, True
+        rates.append(now.rate)
+        if len(rates) > 10 and now.rate - rival > PATIENCE * (rates[-11] - now.rate) / 10:
+            break
     return now, False
 
 
@@ -207,8 +234,11 @@ def approximate(
     target, least = Target(lags, floor), -(-n // len(std))
     windows = {least, 3 * least, max(least, min(len(lags) // 2, 100 // len(std)))}
     starts = filter(None, (_start(target, n, window) for window in sorted(windows)))
-    found: list[Any] = [_descend(target, start, n, max_iter, tol) for start in starts]
-    if not (found := [pair for pair in found if _is_stable(pair[0].system, n)]):
+    found: list[tuple[Predictor, bool]] = []
+    for start in sorted(starts, key=lambda own: own.rate):
+        end = _descend(target, start, n, max_iter, tol, min((own.rate for own, _ in found), default=np.inf))
+        found += [end] if _is_stable(end[0].system, n) else []
+    if not found:
         raise ValueError(
             "no stable model was found: the process is nearly deterministic; add white noise to autocov[0]"
         )

@@ -44,7 +44,7 @@ def from_state_space(system: Any, inputs: int | None = None, **arguments: Any) -
         Or any of SciPy's systems that has `to_ss`.
     inputs : int, optional
         How many of its inputs, from the first on, are known ones. The default is all if `process_cov` or `obs_cov` is
-        given, and otherwise none. A continuous system can have none.
+        given, and otherwise none.
     **arguments
         Further arguments of the model, such as `prior`. A covariance replaces that of the noise inputs.
 
@@ -57,12 +57,8 @@ def from_state_space(system: Any, inputs: int | None = None, **arguments: Any) -
     system, has_noise = system.to_ss(), bool(arguments.keys() & {"process_cov", "obs_cov"})
     width = system.B.shape[1]
     k = (width if has_noise else 0) if inputs is None else whole_number("inputs", inputs)
-    if k > width or (k and system.dt is None):
-        raise ValueError(
-            f"inputs is {k}, but the system has {width}"
-            if k > width
-            else "a ContinuousModel has no inputs: pass inputs=0"
-        )
+    if k > width:
+        raise ValueError(f"inputs is {k}, but the system has {width}")
     w, v = system.B[:, k:], system.D[:, k:]
     given = {"observation": system.C, "process_cov": w @ adjoint(w), "obs_cov": v @ adjoint(v)}
     given |= {"cross_cov": cross} if (cross := w @ adjoint(v)).any() else {}

@@ -23,6 +23,8 @@ class Process:
         if not isinstance(model, Model | ContinuousModel):
             raise TypeError(f"{who} takes a Model or a ContinuousModel, not a {type(model).__name__}")
         self.model, self.who, self.is_continuous = model, who, isinstance(model, ContinuousModel)
+        if isinstance(model, ContinuousModel):
+            model._check_constant(who)
         self.layout = layout = (model._still if isinstance(model, ContinuousModel) else model)._layout
         for name, stack in layout.stacks.items():
             if name in AXES and (

@@ -1,21 +1,31 @@
 """The filter that a constant model settles into."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Array
-from .._model.covariance import adjoint, clipped_root, variances
+from .._kinds.continuous.flow import Flow, rate_of
+from .._kinds.continuous.model import ContinuousModel
+from .._model.covariance import adjoint, clipped_root, may_be_singular, variances
 from .._model.model import Model
 from .._model.prior import Gaussian
+from .._model.reversal import balancing
 from .._model.stationary import noise_scales
 from .._stored import stored
 from .._verbs import forward
+from .._warnings import muted
+from .process import AnyModel, Process
 
 TOLERANCE = 1e-11
 MOST_STEPS = 2**21
 MOST_WORK = 2e10
+NO_LIMIT = (
+    "the model has no steady state: the filter's covariance does not converge at a geometric rate, because a state "
+    "that is not stable is never observed, or one with a unit root gets no noise"
+)
 
 
 @stored("steady state")
@@ -85,10 +95,7 @@ def _limit(model: Model) -> Array:
         if (np.abs(covs - before) <= TOLERANCE * np.outer(size, size)).all():
             return np.asarray(covs[0])
         steps *= 4
-    raise ValueError(
-        "the model has no steady state: the filter's covariance does not converge at a geometric rate, because a state "
-        "that is not stable is never observed, or one with a unit root gets no noise"
-    )
+    raise ValueError(NO_LIMIT)
 
 
 def _of_one(model: Model) -> tuple[Array, ...]:
@@ -101,13 +108,41 @@ def _of_one(model: Model) -> tuple[Array, ...]:
     return filtered.mean[:, 0].T, predicted.mean[:, 0].T, P, filtered.cov[0, 0].copy(), outputs.cov[0]
 
 
-def steady_state(model: Model) -> SteadyState:
+def _of_kalman_bucy(own: Process) -> SteadyState:
+    """SciPy's solution of A P + P A' + Q = K R K', after Newton's steps have shown it to be one."""
+    from scipy.linalg import solve_continuous_are, solve_continuous_lyapunov
+
+    if may_be_singular(own.R):
+        raise ValueError("the steady state of a ContinuousModel needs a positive definite obs_cov")
+    whitening = balancing(np.linalg.cholesky(own.R))
+    noise = noise_scales(*Flow(own.A, own.Q).over(np.array(1 / (rate_of(own.A) or 1))))
+    scales = np.where(noise > 0, noise, 1)
+    A, C, S = own.A * scales / scales[:, None], whitening @ own.C * scales, own.S @ adjoint(whitening) / scales[:, None]
+    Q = own.Q / np.outer(scales, scales)
+    with np.errstate(all="ignore"), muted(RuntimeWarning), suppress(ValueError):
+        P = solve_continuous_are(adjoint(A), adjoint(C), Q, np.eye(own.p), s=S)
+        for _ in range(5):
+            K = P @ adjoint(C) + S
+            if np.linalg.eigvals(A - K @ C).real.max() >= 0:
+                break
+            change = solve_continuous_lyapunov(A - K @ C, K @ adjoint(K) - A @ P - P @ adjoint(A) - Q)
+            P, size = P + change, np.sqrt(np.maximum(variances(P), 1e-4 * variances(P).max() + TOLERANCE))
+            if (np.abs(change) <= 100 * TOLERANCE * np.outer(size, size)).all():
+                root = clipped_root(P * np.outer(scales, scales), scales)[0]
+                gain, P = scales[:, None] * (P @ adjoint(C) + S) @ whitening, root @ adjoint(root)
+                return SteadyState(gain, gain.copy(), P, P.copy(), own.R.copy())
+    raise ValueError(NO_LIMIT)
+
+
+def steady_state(model: AnyModel) -> SteadyState:
     """Find the gain and the covariances that the filter converges to on data with no gaps.
 
     Parameters
     ----------
-    model : Model
-        Its matrices must be constant in time. The prior, offsets and inputs play no part.
+    model : Model or ContinuousModel
+        Its matrices must be constant in time. The prior, offsets and inputs play no part. A ContinuousModel's filter
+        is Kalman and Bucy's, which sees all of Y: both gains are ``(P C' + S) R⁻¹``, both covariances are P, and the
+        innovations have the intensity R.
 
     Returns
     -------
@@ -118,8 +153,11 @@ def steady_state(model: Model) -> SteadyState:
     ValueError
         If the filter has no such limit.
     """
+    if isinstance(model, ContinuousModel):
+        unforced = model.replace(state_offset=None, obs_offset=None, state_input=None, obs_input=None, prior="diffuse")
+        return _of_kalman_bucy(Process(unforced, "a steady state"))
     if not isinstance(model, Model):
-        raise TypeError(f"steady_state takes a Model, not a {type(model).__name__}")
+        raise TypeError(f"steady_state takes a Model or a ContinuousModel, not a {type(model).__name__}")
     names = ("transition", "observation", "process_cov", "obs_cov", "cross_cov")
     stacks = {name: stack for name, stack in model._layout.stacks.items() if name in names}
     for name, stack in stacks.items():

@@ -10,7 +10,7 @@ from .._model.covariance import joint_cov, root_of
 from .._model.model import Model
 from .._model.prior import Gaussian
 from .._model.reversal import definite_root, reversed_step
-from .._model.shapes import AXES, STATE_SIDE
+from .._model.shapes import STATE_SIDE
 from .estimate import Estimate
 from .problem import Problem
 from .solve import estimate, solve
@@ -33,12 +33,11 @@ class Unseen:
         if not T:
             raise ValueError(f"{who} needs at least one step")
         self.problem = problem
-        self.stacks = {name: self._whole(name) for name in AXES}
-        inputs = self._inputs()
-        offset = self.stacks["state_offset"] + apply(self.stacks["state_input"], inputs)
-        self.obs_offset = self.stacks["obs_offset"] + apply(self.stacks["obs_input"], inputs)
+        self.stacks = problem.whole_stacks()
         A, Q = self.stacks["transition"], self.stacks["process_cov"]
-        moves = problem.model._prior_alone().replace(transition=A, process_cov=Q, state_offset=offset)
+        moves = problem.model._prior_alone().replace(
+            transition=A, process_cov=Q, state_offset=self.stacks["state_offset"]
+        )
         found = solve(
             Problem(moves, Data(np.empty((1, 0, 1)), 1), None, T + 1), "predict", "state", "full", "auto", threads
         )
@@ -51,21 +50,6 @@ class Unseen:
             self.mean[:, T] = 0
         self.roots = np.concatenate([root_of(self.cov[:, :1]), definite_root(self.cov[:, 1:], who, 1)], 1)
 
-    def _padded(self, stack: Array) -> Array:
-        missing = 0 if stack.shape[1] == 1 else self.problem.steps - stack.shape[1]
-        return np.pad(stack, [(0, 0), (0, missing)] + [(0, 0)] * (stack.ndim - 2))
-
-    def _whole(self, name: str) -> Array:
-        layout = self.problem.model._layout
-        sizes = {"n": layout.states, "p": layout.outputs, "k": layout.inputs}
-        return self._padded(layout.stacks.get(name, np.zeros((1, 1, *(sizes[axis] for axis in AXES[name])))))
-
-    def _inputs(self) -> Array:
-        inputs = self.problem.inputs
-        if inputs is None:
-            return np.zeros((1, 1, 0))
-        return self._padded(inputs.view(complex) if self.problem.is_complex else inputs)
-
     def reversed_model(self) -> Model:
         """Its state k is x[T - k], and its row k is y[T - 1 - k]."""
         stacks, now, later = self.stacks, self.mean[:, :-1], self.mean[:, 1:]
@@ -73,7 +57,7 @@ class Unseen:
         back = reversed_step(stacks["transition"], stacks["observation"], noise, self.roots[:, :-1], self.roots[:, 1:])
         offsets = {
             "state_offset": now - apply(back["transition"], later),
-            "obs_offset": apply(stacks["observation"], now) + self.obs_offset - apply(back["observation"], later),
+            "obs_offset": apply(stacks["observation"], now) + stacks["obs_offset"] - apply(back["observation"], later),
         }
         back |= offsets if any(offset.any() for offset in offsets.values()) else {}
         arguments: dict[str, Any] = {name: unstacked(stack[:, ::-1]) for name, stack in back.items()}

@@ -30,6 +30,10 @@ FOR_EACH_STEP = (
     "vector",
     "log_scale",
     "_laws",
+    "gain",
+    "predictor_gain",
+    "smoother_gain",
+    "likelihood",
 )
 FOR_EACH_SERIES = ("loglike", "effective_sample_size")
 

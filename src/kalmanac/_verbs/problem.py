@@ -14,7 +14,7 @@ from .._data.dates import check_dates, check_same_dates, has_equal_steps
 from .._model.circular import real_cells, real_vectors
 from .._model.modal import in_modal_basis
 from .._model.model import Model
-from .._model.shapes import STATE_SIDE, counted
+from .._model.shapes import AXES, STATE_SIDE, counted
 from .._stored import stored
 from .doubts import warn_of_doubt
 from .explanation import TALLIES, keep_modal_run
@@ -136,6 +136,21 @@ class Problem:
         bad = ~np.isfinite(inputs)
         self.undefined = self.undefined + undefined_inputs(self.model._layout, bad)
         return np.where(bad, 0, inputs)
+
+    def _to_last_step(self, stack: Array) -> Array:
+        missing = 0 if stack.shape[1] == 1 else self.steps - stack.shape[1]
+        return np.pad(stack, [(0, 0), (0, missing)] + [(0, 0)] * (stack.ndim - 2))
+
+    def whole_stacks(self) -> dict[str, Array]:
+        """Every coefficient (series or 1, steps or 1, ...), with zeros for what the model lacks, and with the inputs'
+        effects in the offsets."""
+        layout = self.model._layout
+        stacks = {name: self._to_last_step(layout.stacks.get(name, layout.constant(name)[None, None])) for name in AXES}
+        if self.inputs is not None:
+            inputs = self._to_last_step(self.inputs.view(complex) if self.is_complex else self.inputs)[..., None]
+            for side in ("state", "obs"):
+                stacks[f"{side}_offset"] = stacks[f"{side}_offset"] + (stacks[f"{side}_input"] @ inputs)[..., 0]
+        return stacks
 
     def describe_place(self, series: int, step: int) -> str:
         if step < 0:  # a join has no rows of its own

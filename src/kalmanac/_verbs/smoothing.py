@@ -8,12 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._arrays import Array, as_numbers, check_choice, whole_number
+from .._data.data import read_data
 from .._model.model import Model
 from .._model.shapes import counted
 from .._stored import stored
 from .balanced import smooth_balanced
 from .destination import Destination
 from .estimate import Estimate
+from .extrapolation import extrapolate
 from .kinds import AnyKind, E, P, serve, serves
 from .options import SMOOTHERS, Covariances, Merging, Observe, Precision, Smoother, Target
 from .origin import Origin
@@ -220,14 +222,15 @@ def fixed_point(
     out: Estimate | None = None,
     dtype: DTypeLike | None = None,
 ) -> E:
-    """Follow the estimate of one state, ``x[at]``, as the later data arrive.
+    """Follow the estimate of one state, ``x[at]``, as the data arrive.
 
     Parameters
     ----------
     model, y, u, of, cov, precision, threads
         As for `filter`.
     at : int
-        The step. A negative one counts from the end.
+        The step. A negative one counts from the end. For one beyond the data, the coefficients and `u` must reach it,
+        as for `forecast`.
     times, observe, unit
         As for `filter`.
     out, dtype
@@ -236,7 +239,8 @@ def fixed_point(
     Returns
     -------
     Estimate
-        With means of shape (..., T - at, n). Row i uses the data up to ``y[at + i]``.
+        With means of shape (..., T - at, n). Row i uses the data up to ``y[at + i]``. Beyond the data the shape is
+        (..., T, n), and row i is the forecast from the data up to ``y[i]``.
     """
     return serve(fixed_point, locals())
 
@@ -245,10 +249,20 @@ def fixed_point(
 def _fixed_point(
     model: Model, y: Any, at: int, u: Any, of: Target, cov: Covariances, precision: Precision, threads: int | None
 ) -> Estimate:
-    problem = Problem(model, y, u)
-    if not hasattr(at, "__index__") or not -problem.steps <= operator.index(at) < problem.steps:
-        raise ValueError(f"at must be the number of one of y's {counted(problem.steps, 'step')}, not {at!r}")
-    return estimate(problem, "fixed-point", of, cov, precision, threads, first=operator.index(at) % problem.steps)
+    data = read_data(y, model.n_outputs)
+    if not hasattr(at, "__index__") or not data.steps or operator.index(at) < -data.steps:
+        raise ValueError(
+            f"at must be the number of one of y's {counted(data.steps, 'step')} or a later one, not {at!r}"
+        )
+    if (ahead := operator.index(at) + 1 - data.steps) > 0:
+        return extrapolate(Problem(model, data, u, ahead), of, cov, precision, threads)
+    first = operator.index(at) % data.steps
+    return estimate(Problem(model, data, u), "fixed-point", of, cov, precision, threads, first=first)
+
+
+def check_inside(at: Any, steps: int, why: str) -> None:
+    if hasattr(at, "__index__") and operator.index(at) >= steps:
+        raise ValueError(f"at must be the number of one of y's {counted(steps, 'step')}, not {at!r}, as {why}")
 
 
 def _with_exact_sensors(model: Model) -> Model:
@@ -371,7 +385,7 @@ def backward(
     times: Any = None,
     observe: Observe = "points",
     unit: Any = None,
-) -> Information:
+) -> Any:
     """Run the backward information filter: what the data from each step on say of the state there.
 
     Parameters
@@ -383,7 +397,7 @@ def backward(
 
     Returns
     -------
-    Information
+    Information, or for a `GridModel` a GridInformation
 
     Raises
     ------

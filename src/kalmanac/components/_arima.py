@@ -17,6 +17,7 @@ from .._arrays import Array
 from .._core._native import arma_stationary_covs
 from .._learning.likelihood.parameters import Between, Parameter, Pattern, Plain, Real, Stable
 from .._model.covariance import semidefinite
+from .._model.stationary import solve_lyapunov
 from .._stored import stored
 from ._block import ONE, Block, Entry, Slot, Values, checked_size, fixed_number, variance_slot
 from ._matrices import regress_on_lags
@@ -62,6 +63,13 @@ def _stationary_cov(ar: Array, shock: Array) -> Array:
     return covs.reshape(*ar.shape, n)
 
 
+def _circular_cov(ar: Array, shock: Array) -> Array:
+    """The same for complex terms (N, n)."""
+    n = ar.shape[-1]
+    transitions, noise = np.eye(n, k=1) + ar[..., None] * np.eye(1, n), shock[..., None] * shock[:, None].conj()
+    return semidefinite(solve_lyapunov(transitions, noise, np.ones((1, n))))
+
+
 def _regress(values: Array, columns: list[tuple[Array, int]]) -> tuple[Array, Array]:
     weights, errors = regress_on_lags(values[:, None], [(source[:, None], lag) for source, lag in columns])
     return weights.ravel(), errors[:, 0]
@@ -96,6 +104,8 @@ def _polynomial_slot(name: str, order: int, fixed: Any) -> Slot:
 
 @stored("arima block")
 class Arima(Block):
+    is_circular = False  # its values are complex numbers, and not complex steps
+
     def __init__(
         self, orders: dict[str, int], differences: Array, period: int, fixed: dict[str, Any], form: str
     ) -> None:
@@ -185,8 +195,16 @@ class Arima(Block):
             gain, moved = np.concatenate([of_lags, shock], -1)[..., None], slice(0, own.stop)
             yield "obs_cov", (ONE, ONE), var[..., None]
             yield "cross_cov", (moved, ONE), var[..., None] * gain
-        yield "process_cov", (moved, moved), var[..., None] * (gain * gain.swapaxes(-1, -2))
-        yield "prior_cov", (own, own), var[..., None] * _stationary_cov(ar, shock)
+        yield (
+            "process_cov",
+            (moved, moved),
+            var[..., None] * (gain * (gain.conj() if self.is_circular else gain).swapaxes(-1, -2)),
+        )
+        yield (
+            "prior_cov",
+            (own, own),
+            var[..., None] * (_circular_cov if self.is_circular else _stationary_cov)(ar, shock),
+        )
         if "mean" in values:
             yield "obs_offset", (ONE,), values["mean"]
         if "drift" in values:
@@ -238,6 +256,19 @@ class Arima(Block):
             weights = np.split(_regress(values, terms)[0], np.cumsum([*self.orders.values()]))
             starts.append(dict(zip(self.orders, weights, strict=False)))
         return starts
+
+    def circular(self) -> "Arima":
+        own = Arima(**self.arguments())
+        own.is_circular = True
+        return own
+
+    def circular_starts(self, series: Array) -> dict[str, list[Any]]:
+        """Two for each slot, from one complex series."""
+        fitted, (values, errors) = self._regression_starts(series), self._differenced(series)
+        seen = series[~np.isnan(series)]
+        var = np.mean(np.abs(errors) ** 2) if errors.any() else np.mean(np.abs(values) ** 2) if values.any() else 1.0
+        constants = {"arima_var": [var], "mean": [seen.sum() / max(1, len(seen)) * (not self.lags)], "drift": [0.0]}
+        return constants | {name: [own[name] for own in fitted] for name in self.orders}
 
     def guesses(self, series: Array) -> dict[str, list[Any]]:
         fitted, rng = [self._regression_starts(own) for own in series], np.random.default_rng(0)

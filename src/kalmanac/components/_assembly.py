@@ -149,11 +149,13 @@ class Assembly:
 
     def stacks(self, entries: list[Entry], count: int) -> dict[str, Array]:
         """Stacks (count or 1, 1, ...) from entries with one leading axis. That of the observation has only those."""
-        sizes = {"n": self.n, "p": self.p}
+        sizes, dtype = {"n": self.n, "p": self.p}, np.result_type(float, *(entry for _, _, entry in entries))
         stacks = {"transition": self.transition[None, None], "prior_mean": np.zeros((1, 1, self.n))}
         for name in {"process_cov", "prior_cov", "obs_cov", *(name for name, _, _ in entries)}:
             shape = (count, 1, *(sizes[axis] for axis in EVERY_AXES[name]))
-            stacks[name] = stacks[name].repeat(count, 0) if name in stacks else np.zeros(shape)
+            stacks[name] = (
+                stacks[name].repeat(count, 0).astype(dtype, copy=False) if name in stacks else np.zeros(shape, dtype)
+            )
         for name, place, entry in entries:
             stacks[name][:, 0][(slice(None), *place)] += entry
         return stacks

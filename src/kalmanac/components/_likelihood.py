@@ -37,8 +37,6 @@ class ComponentLikelihood(Climb):
     def __init__(self, assembly: Assembly, y: Any, each: bool, threads: int | None) -> None:
         data = read_data(y, assembly.p)
         super().__init__(assembly.space, data, None, each, threads)
-        if data.cells.dtype.kind == "c":
-            raise ValueError("components model real data; for complex data write a Family")
         check_dates(data.index, steps_are_equal=True)
         self.assembly, self.fixed, self.total = assembly, assembly.fixed, 1 if data.count is None else data.count
         self.parts = tuple(map(self._up_to_stray_date, assembly.parts, (b for b, _, _ in assembly.members if b.labels)))

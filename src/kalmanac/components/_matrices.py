@@ -243,10 +243,10 @@ def covariance_parameter(size: int) -> Parameter:
 def regress_on_lags(series: Array, sources: list[tuple[Array, int]]) -> tuple[Array, Array]:
     """A series (T, m) on others, each at a lag: the terms (sources, m, m), and the errors."""
     steps, m = series.shape
-    design: Array = np.zeros((steps, len(sources), m))
+    design: Array = np.zeros((steps, len(sources), m), np.result_type(series, float))
     for i, (source, lag) in enumerate(sources):
         design[lag:, i] = source[: max(0, steps - lag)]
     design = design.reshape(steps, len(sources) * m)
-    gram = design.T @ design
-    weights = np.linalg.solve(gram + (1e-9 * gram.trace() + 1e-300) * np.eye(len(gram)), design.T @ series)
+    gram = design.T.conj() @ design
+    weights = np.linalg.solve(gram + (1e-9 * gram.trace() + 1e-300) * np.eye(len(gram)), design.T.conj() @ series)
     return weights.reshape(-1, m, m).swapaxes(1, 2), series - design @ weights

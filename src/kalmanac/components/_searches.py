@@ -7,6 +7,7 @@ from .._learning.likelihood.search import Search
 from ._arima import Arima
 from ._assembly import Assembly
 from ._auto import AutoArima, AutoSearch
+from ._circular import CircularSearch
 from ._differenced import DifferencedSearch, suits_differencing
 from ._factor_search import FactorSearch
 from ._factors import Factors
@@ -17,6 +18,8 @@ from ._search import ComponentSearch
 
 def search_for(assembly: Assembly, y: Any, each: bool, threads: int | None) -> Search:
     blocks, data = [block for block, _ in assembly.blocks], read_data(y, assembly.p)
+    if data.cells.dtype.kind == "c":
+        return CircularSearch(assembly, data, each, threads)
     if density_of(assembly) is not None:
         return LaplaceSearch(assembly, data, each, threads)
     if autos := [block for block in blocks if isinstance(block, AutoArima)]:

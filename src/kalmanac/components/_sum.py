@@ -14,6 +14,7 @@ from .._stored import KINDS, NAMES, stored
 from ._assembly import Assembly
 from ._auto import AutoArima
 from ._block import Block
+from ._circular import CircularAssembly
 from ._density import Density
 from ._factors import Factors
 from ._laplace import density_of, generalized_model, with_density
@@ -72,6 +73,8 @@ class Components(Fittable):
                 raise ValueError(f"there is no parameter {name!r}; there are {', '.join(assembly.slots)}")
             if name in assembly.fixed and np.any(value != assembly.fixed[name]):
                 raise ValueError(f"{name} is fixed at {assembly.fixed[name]}, so it cannot be {value}")
+        if any(map(np.iscomplexobj, params.values())):
+            return CircularAssembly(assembly).model(params)
         values = assembly.space.joined(params)
         for name, place in assembly.space.places.items():
             assembly.slots[name].parameter._transform.check(name, values[..., place])

@@ -1,3 +1,3 @@
 """Coefficients that depend on the past observations."""
 
-from . import verbs  # noqa: F401  (for what they register)
+from . import stream, verbs  # noqa: F401  (for what they register)

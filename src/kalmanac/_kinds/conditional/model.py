@@ -26,7 +26,7 @@ class ConditionalModel(Kind[Estimate, Array]):
 
     Every verb that takes data is exact for it. `simulate` works too. `forecast` is exact for as long as the
     coefficients do not depend on the unseen data, and beyond that gives the moments of simulated paths; it takes
-    ``draws=2000`` and ``rng=``.
+    ``draws=2000`` and ``rng=``. Where only the offsets depend on the past, and linearly, `feedback` is exact.
 
     Parameters
     ----------
@@ -37,7 +37,11 @@ class ConditionalModel(Kind[Estimate, Array]):
     states : sequence of n labels, optional
     outputs : int, optional
         p. It is needed only to simulate with a `step` that looks at the columns of an empty `past`.
+    memory : int, optional
+        `past` has only so many of the last rows, so that a `Stream` needs constant memory. The default is all.
     """
+
+    memory: int | None = None  # for those that were pickled without it
 
     def __init__(
         self,
@@ -46,6 +50,7 @@ class ConditionalModel(Kind[Estimate, Array]):
         *,
         states: Iterable[Hashable] | None = None,
         outputs: int | None = None,
+        memory: int | None = None,
     ) -> None:
         if not callable(step):
             raise ValueError(f"step must be a function of (t, past), not {step!r}")
@@ -54,6 +59,7 @@ class ConditionalModel(Kind[Estimate, Array]):
         self.step, self.prior = step, prior
         self.states = None if states is None else tuple(states)
         self._outputs = None if outputs is None else whole_number("outputs", outputs, 1)
+        self.memory = None if memory is None else whole_number("memory", memory)
 
     def given(self, y: Any) -> Model:
         """Make the time-varying model that these data lead to.
@@ -70,7 +76,7 @@ class ConditionalModel(Kind[Estimate, Array]):
         return self._along(self._read(y))
 
     def _coefficients(self, t: int, past: Array) -> Coefficients:
-        past = past.view()
+        past = past[0 if self.memory is None else max(0, len(past) - self.memory) :]
         past.flags.writeable = False
         given = self.step(t, past)
         if not isinstance(given, Mapping) or given.keys() - AXES.keys() or not given.keys() >= set(REQUIRED):
@@ -84,6 +90,10 @@ class ConditionalModel(Kind[Estimate, Array]):
             return {name: array.reshape(array.shape[-len(AXES[name]) :]).copy() for name, array in arrays.items()}
         except ValueError as error:
             raise ValueError(f"step({t}, past): {error}") from None
+
+    def _outline(self) -> str:
+        """What a checkpoint that leaves it out remembers of it."""
+        return "a ConditionalModel whose observation has shape {}".format(self._first()["observation"].shape)
 
     def _first(self, guess: int = 1) -> Coefficients:
         return self._coefficients(0, np.empty((0, self._outputs or guess)))

@@ -1,3 +1,3 @@
 """Models in continuous time."""
 
-from . import bank, stream, verbs  # noqa: F401  (for what they register)
+from . import bank, integrating_stream, verbs  # noqa: F401  (for what they register)

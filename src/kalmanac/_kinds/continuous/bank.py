@@ -14,8 +14,8 @@ from ..._verbs.estimate import Estimate
 from ..._verbs.kinds import serves
 from ..._verbs.options import Covariances, Target
 from .model import ContinuousModel
+from .other_times import as_index, rows_of
 from .stream import MOVES_BY_TIME
-from .verbs import as_index, rows_of
 
 
 @serves(Bank, ContinuousModel)
@@ -29,6 +29,10 @@ class ContinuousBank(Bank):
 
     @staticmethod
     def _linear(model: Any) -> tuple[Model, Model, float | None]:
+        if not model._is_plain:
+            raise ValueError(
+                "a Bank needs a ContinuousModel that is constant and has no inputs: use a Stream for each key"
+            )
         return model._resting, model._still, model._flow.rate
 
     def _check_move(self, time: Any, coefficients: dict[str, Any]) -> None:

@@ -1,57 +1,101 @@
 """The exact discrete model of a continuous one."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..._arrays import Array, check_choice
-from ..._data.times import read_series_times, seconds_in, step_lengths
+from ..._data.times import read_series_times, step_lengths
+from ..._model.covariance import joint_cov
 from ..._model.model import Model
-from ..._model.prior import Gaussian
+from ..._model.shapes import AXES
 from ..._verbs.options import OBSERVED, Observe
 from .flow import Flow
-from .model import ContinuousModel
+from .integration import integrate
+from .model import OF_MOVES, OF_POINTS, ContinuousModel
+from .schedule import check_covariances
 
 
-def _with_outputs(model: ContinuousModel, lengths: Array) -> tuple[Array, Array, Array]:
-    """The transition, offset and noise of (x, Y)."""
-    n, m = model.n_states, model.n_states + model.n_outputs
-    offsets = np.r_[model._value("state_offset"), model._value("obs_offset")]
-    drift = np.zeros((m + 1, m + 1), np.result_type(model.drift, model.observation, offsets))
-    drift[:n, :n], drift[n:m, :n], drift[:m, m] = model.drift, model.observation, offsets
-    transitions, covs = Flow(drift, np.pad(model._joint_noise(), (0, 1))).over(lengths)
-    return transitions[..., :m, :m], transitions[..., :m, m], covs[..., :m, :m]
+def _system(model: ContinuousModel, with_outputs: bool, times: Array) -> tuple[Array, Array]:
+    """The drift and the intensity of (x, Y, u, 1), or without Y."""
+    names = AXES if with_outputs else OF_MOVES
+    own, n = model._values(names, times), model.n_states
+    size = n + model.n_outputs * with_outputs
+    drift = np.zeros((*times.shape, *(size + model._inputs + 1,) * 2), np.result_type(float, *own.values()))
+    intensity = np.zeros_like(drift)
+    sides = [(slice(n), "transition", "state"), (slice(n, size), "observation", "obs")]
+    for rows, matrix, side in sides[: 1 + with_outputs]:
+        drift[..., rows, :n], drift[..., rows, size:-1] = own[matrix], own[f"{side}_input"]
+        drift[..., rows, -1] = own[f"{side}_offset"]
+    noise = joint_cov(own["process_cov"], own["cross_cov"], own["obs_cov"]) if with_outputs else own["process_cov"]
+    if with_outputs and "cross_cov" in model._schedule.changing:
+        name = "cross_cov is too large for process_cov and obs_cov: their joint covariance"
+        check_covariances(name, noise.reshape(-1, size, size), times.ravel())
+    intensity[..., :size, :size] = noise
+    return drift, intensity
 
 
-def _of_increments(model: ContinuousModel, lengths: Array) -> Model:
-    n, (G, offsets, noise) = model.n_states, _with_outputs(model, lengths)
+def moves_of(model: ContinuousModel, starts: Any, lengths: Array, with_outputs: bool = False) -> dict[str, Array]:
+    """The state side's coefficients over some steps, of x or of (x, Y). The `starts` are from `model._clock`."""
+    names, schedule = AXES.keys() if with_outputs else set(OF_MOVES), model._schedule
+    size, system = model.n_states + model.n_outputs * with_outputs, partial(_system, model, with_outputs)
+    has_inputs = model._inputs if with_outputs else model.state_input is not None
+    if names & schedule.changing.keys():
+        whole, is_stepwise = size + model._inputs + 1, not schedule.holds_code(names)
+        transitions, covs = integrate(system, whole, schedule.cuts, is_stepwise, starts, lengths)
+    elif with_outputs or has_inputs:
+        transitions, covs = Flow(*system(np.zeros(()))).over(lengths)
+    else:
+        return model._moves(lengths)
+    moves = {"transition": transitions[..., :size, :size], "process_cov": covs[..., :size, :size]}
+    moves |= {"state_input": transitions[..., :size, size:-1]} if has_inputs else {}
+    return moves | ({"state_offset": offsets} if (offsets := transitions[..., :size, -1]).any() else {})
+
+
+def of_points(model: ContinuousModel, clock: Any, moves: dict[str, Array]) -> Model:
+    seen = model._schedule.values(OF_POINTS, clock)
+    return (model._resting.replace(**seen) if seen else model._resting)._with_trusted(**moves)
+
+
+def _of_increments(model: ContinuousModel, moves: dict[str, Array]) -> Model:
+    n, G, noise = model.n_states, moves["transition"], moves["process_cov"]
+    offsets, inputs = moves.get("state_offset"), moves.get("state_input")
     return model._still.replace(
         transition=G[..., :n, :n],
         observation=G[..., n:, :n],
         process_cov=noise[..., :n, :n],
         obs_cov=noise[..., n:, n:],
         cross_cov=noise[..., :n, n:],
-        state_offset=offsets[..., :n] if offsets.any() else None,
-        obs_offset=offsets[..., n:] if offsets.any() else None,
+        state_offset=None if offsets is None else offsets[..., :n],
+        obs_offset=None if offsets is None else offsets[..., n:],
+        state_input=None if inputs is None else inputs[..., :n, :],
+        obs_input=None if inputs is None else inputs[..., n:, :],
     )
 
 
-def _of_path(model: ContinuousModel, lengths: Array) -> Model:
-    n, p, (transitions, offsets, noise) = model.n_states, model.n_outputs, _with_outputs(model, lengths)
-    prior: Any = model._still._layout.gaussian_prior()
-    mean, cov, flat = (
-        np.pad(part, [(0, 0)] * (part.ndim - axes) + [(0, p)] * axes)
-        for part, axes in ((prior.mean, 1), (prior.cov, 2), (prior.diffuse, 1))
-    )
-    return Model(
-        transition=transitions,
-        observation=np.eye(p, n + p, n),
-        process_cov=noise,
-        obs_cov=0,
-        state_offset=offsets if offsets.any() else None,
-        prior=Gaussian(mean, cov, flat),
-        states=model.states and (*model.states, *(f"Y{i}" for i in range(p))),
-    )
+def with_restarts(moves: dict[str, Array], n: int, restarts: Any) -> dict[str, Array]:
+    """Moves of (x, Y), with Y counted anew from 0 over the steps that `restarts` marks."""
+    is_cleared = np.asarray(restarts)[..., None, None] & (np.arange(moves["transition"].shape[-1]) >= n)
+    return moves | {"transition": np.where(is_cleared, 0, moves["transition"])}
+
+
+def sampled(model: ContinuousModel, times: Array, seconds: float | None, observe: str, restarts: Any = None) -> Model:
+    """With `restarts`, an increment is seen at its end, as a path that starts anew after each row. So there may be
+    other times inside it."""
+    lengths, clock = step_lengths(times, seconds), model._clock(times, seconds)
+    starts = None if clock is None else clock[..., : max(1, lengths.shape[-1])]
+    if not lengths.shape[-1]:
+        if observe == "increments":
+            raise ValueError("an increment needs two times, but there is one")
+        lengths = np.zeros((*lengths.shape[:-1], 1))
+    if observe == "points":
+        return of_points(model, clock, moves_of(model, starts, lengths))
+    model._check_not_by_row(f"observe={observe!r}")
+    moves: dict[str, Any] = moves_of(model, starts, lengths, with_outputs=True)
+    if restarts is not None:
+        return model._resting_path.replace(**with_restarts(moves, model.n_states, restarts))
+    return _of_increments(model, moves) if observe == "increments" else model._resting_path.replace(**moves)
 
 
 def discretize(continuous: ContinuousModel, times: Any, observe: Observe = "points", *, unit: Any = None) -> Model:
@@ -77,12 +121,4 @@ def discretize(continuous: ContinuousModel, times: Any, observe: Observe = "poin
     if not isinstance(continuous, ContinuousModel):
         raise TypeError(f"discretize takes a ContinuousModel, not a {type(continuous).__name__}")
     check_choice("observe", observe, OBSERVED)
-    lengths = step_lengths(read_series_times(times), seconds_in(continuous.unit if unit is None else unit))
-    if not lengths.shape[-1]:
-        if observe == "increments":
-            raise ValueError("an increment needs two times, but there is one")
-        lengths = np.zeros((*lengths.shape[:-1], 1))
-    if observe == "points":
-        return continuous._resting._with_trusted(**continuous._moves(lengths))
-    continuous._check_constant(f"observe={observe!r}")
-    return (_of_increments if observe == "increments" else _of_path)(continuous, lengths)
+    return sampled(continuous, read_series_times(times), continuous._seconds(unit), observe)

@@ -9,18 +9,23 @@ from ..._data.data import read_data
 from ..._data.times import join_times, read_times, seconds_in, step_lengths
 from ..._model.model import Model
 from ..._stored import stored
+from ..._streams.base import Rows
 from ..._streams.overrides import check_no_move
 from ..._streams.stream import Stream
 from ..._verbs.estimate import Estimate
-from ..._verbs.kinds import serves
 from ..._verbs.options import Covariances, Target
 from .model import ContinuousModel
-from .verbs import as_index, rows_of
+from .other_times import as_index, rows_of
 
 MOVES_BY_TIME = "a ContinuousModel's moves follow from the times"
 
 
-@serves(Stream, ContinuousModel)
+def check_has_time(action: str, time: Any) -> None:
+    if time is None:
+        example = "predict(time=t)" if action == "predict" else "update(row, time=t)"
+        raise ValueError(f"a stream of a ContinuousModel needs each row's time: {example}")
+
+
 @stored("continuous stream", in_files=True)
 class ContinuousStream(Stream):
     """What `Stream` makes of a `ContinuousModel`. Its rows are points, and its prior is for the first row's time."""
@@ -45,22 +50,20 @@ class ContinuousStream(Stream):
         before = times[..., :1] if self._time is None else np.asarray(self._time)[..., None]
         return step_lengths(join_times(before, times), self._seconds)
 
-    def _into(self, times: Array) -> tuple[str, dict[str, Array]]:
-        """The core's action for rows at these times (..., T), and the moves that lead to them."""
-        lengths = self._lengths(times)
-        action = "predict" if lengths[..., :1].any() else "correct" if self._time is None and self.steps else "update"
-        return action, self._continuous._moves(lengths)
+    def _action(self, lengths: Array, is_empty: bool = False) -> str:
+        """The core's, for rows after steps of these lengths."""
+        if lengths[..., :1].any():
+            return "predict"
+        return "correct" if self._time is None and self.steps and not is_empty else "update"
 
     def _steer_in_python(self, action: str, row: Any, u: Any, time: Any, coefficients: dict[str, Any]) -> None:
         check_no_move(coefficients, MOVES_BY_TIME)
         if action == "correct":
             super()._steer_in_python(action, row, u, time, coefficients)
             return
-        if time is None:
-            example = "predict(time=t)" if action == "predict" else "update(row, time=t)"
-            raise ValueError(f"a stream of a ContinuousModel needs each row's time: {example}")
+        check_has_time(action, time)
         given = read_times(time, "time")
-        first, moves = self._into(given[..., None])
+        moves = self._continuous._moves(lengths := self._lengths(given[..., None]))
         rows = self._read_step(
             row,
             u,
@@ -71,9 +74,7 @@ class ContinuousStream(Stream):
             },
         )
         is_empty = action == "predict"
-        self._admit(
-            rows._replace(action="update" if is_empty and first == "correct" else first, is_empty=is_empty), self._take
-        )
+        self._admit(rows._replace(action=self._action(lengths, is_empty), is_empty=is_empty), self._take)
         self._time = given.copy()
 
     def _set_in_python(self, mean: Any, cov: Any, time: Any) -> None:
@@ -92,7 +93,8 @@ class ContinuousStream(Stream):
         ----------
         block, cov, **coefficients
         times : array_like, shape (T,) or (N, T)
-            The default is the block's index.
+            The default is the block's index. An increment's time is that of its end, and the first block may have one
+            time more, for the start.
 
         Returns
         -------
@@ -106,9 +108,13 @@ class ContinuousStream(Stream):
         if given.shape[-1] == 1 and read_data(block, self._model.n_outputs, "block").steps != 1:
             raise ValueError("times has one time, but the block has another number of rows")
         check_no_move(coefficients, MOVES_BY_TIME)
-        action, moves = self._into(given)
-        result = self._estimate_block(self._read_block(block, u, **moves, **coefficients)._replace(action=action), cov)
-        self._time = given[..., -1].copy() if given.size else self._time
+        return self._extend_at(self._read_block(block, u, **coefficients), given, cov)
+
+    def _extend_at(self, rows: Rows, times: Array, cov: Covariances) -> Estimate:
+        lengths = self._lengths(times)
+        own = self._continuous._moves(lengths) | rows.own
+        result = self._estimate_block(rows._replace(own=own, action=self._action(lengths)), cov)
+        self._time = times[..., -1].copy() if times.size else self._time
         return result
 
     def forecast(self, steps: Any, *, u: Any = None, of: Target = "observation", cov: Covariances = "full") -> Estimate:
@@ -118,6 +124,8 @@ class ContinuousStream(Stream):
         ----------
         steps : array_like, shape (h,)
             The times, in order.
+        u : array_like, shape (h, k), optional
+            The future inputs.
         of, cov
             As for `forecast`.
 
@@ -128,9 +136,13 @@ class ContinuousStream(Stream):
         """
         if np.ndim(steps) != 1 or not len(steps):
             raise ValueError(f"a ContinuousModel is forecast at given times, not at {steps!r}")
-        self._continuous._check_constant("a stream's forecast")
-        ahead = self._model._with_trusted(**self._continuous._moves(self._lengths(read_times(steps, "steps"))))
-        return rows_of(self._ahead(ahead, 1 + len(steps), u, of, cov), slice(1, None), as_index(steps))
+        self._continuous._check_not_by_row("a stream's forecast")
+        return rows_of(self._forecast_at(read_times(steps, "steps"), u, of, cov), slice(1, None), as_index(steps))
+
+    def _forecast_at(self, times: Array, u: Any, of: Target, cov: Covariances) -> Estimate:
+        """With the present for its first row."""
+        ahead = self._model._with_trusted(**self._continuous._moves(self._lengths(times)))
+        return self._ahead(ahead, 1 + len(times), u, of, cov)
 
     def _fields(self) -> dict[str, Any]:
         return super()._fields() | {"time": self._time}

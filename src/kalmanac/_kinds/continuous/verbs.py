@@ -9,40 +9,22 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._data.data import Data, read_data
-from ..._data.times import join_times, read_series_times, read_times, seconds_in, step_lengths
+from ..._data.times import join_times, read_series_times, read_times, step_lengths
 from ..._model.model import Model
-from ..._model.shapes import AXES, counted
-from ..._tables import is_pandas
+from ..._model.shapes import counted
 from ..._verbs import drawing, forward
 from ..._verbs.estimate import Estimate
 from ..._verbs.kinds import as_model, serves
 from ..._verbs.options import NOT_GIVEN, Observe
-from ..._verbs.smoothing import fixed_point, impute, is_plain_smoothing, smooth, viterbi
+from ..._verbs.smoothing import check_inside, fixed_point, impute, is_plain_smoothing, smooth, viterbi
 from ..through_model import VERBS_OF_DATA
-from .model import ContinuousModel
-from .sampling import discretize
+from .model import ContinuousModel, times_of_table
+from .other_times import as_index, merged, rows_of, without_sums
+from .sampling import discretize, sampled
 from .tables import lengths_in_table, with_flow, with_row_moves
 
 # With a Panel the core finds their moves as it goes. The others get a stack of them.
 VERBS_THAT_FLOW = (forward.loglike, forward.predict, forward.filter, forward.innovations, smooth, viterbi, impute)
-
-
-def as_index(times: Any) -> Any:
-    """Labels for results. A pandas index keeps its zone."""
-    if hasattr(times, "get_indexer") or (not is_pandas(times) and np.ndim(times) != 1):
-        return times if np.ndim(times) == 1 else None
-    try:
-        import pandas as pd
-    except ImportError:
-        return None
-    return pd.Index(times)
-
-
-def rows_of(estimate: Estimate, rows: Any, index: Any) -> Estimate:
-    """Some of its rows, under new labels."""
-    own = (slice(None),) * (estimate.mean.ndim - 2) + (rows,)
-    cov, var = (None if part is None else part[own] for part in (estimate.cov, estimate._var))
-    return Estimate(estimate.mean[own], cov, var, estimate.loglike, replace(estimate._origin, labels=index, first=0))
 
 
 def _times_of(data: Data, times: Any, observe: str) -> Array:
@@ -58,45 +40,12 @@ def _times_of(data: Data, times: Any, observe: str) -> Array:
     return own
 
 
-def _merged(
-    model: ContinuousModel, data: Data, times: Array, at: Array, predicts: bool
-) -> tuple[ContinuousModel, Data, Array, Array]:
-    """With a gap at each of `at`, and the rows of those. One at a row's own time is after that row, unless it
-    predicts."""
-    if times.ndim > 1 or at.ndim != 1:
-        raise ValueError("for estimates at other times, times and at must each have one axis")
-    asked, seen = np.arange(len(at)), np.arange(len(times))
-    if len(at) and join_times(at, times[:1]).argmin() < len(at) and at.min() != times[0] and not model._forgets_start():
-        raise ValueError(
-            f"at has the time {at.min()}, but the prior is for the first row's, {times[0]}: add a row of gaps before it"
-        )
-    if predicts:
-        joined, seen = join_times(at, times), seen + len(at)
-    else:
-        joined, asked = join_times(times, at), asked + len(times)
-    order = np.argsort(joined, kind="stable")
-    places = np.argsort(order)
-
-    def spread(stack: Array, axis: int) -> Array:
-        out = np.full((*stack.shape[:axis], len(order), *stack.shape[axis + 1 :]), np.nan, np.result_type(stack, float))
-        out[(slice(None),) * axis + (places[seen],)] = stack
-        return out
-
-    varying = {
-        name: spread(stack, stack.ndim - len(AXES[name]) - 1)
-        for name in ("observation", "obs_cov", "obs_offset")
-        if np.ndim(stack := getattr(model, name)) > len(AXES[name])
-        and stack.shape[-len(AXES[name]) - 1] == len(times) > 1
-    }
-    merged = Data(spread(data.padded(), 1), data.count, names=data.names, outputs=data.outputs)
-    return model.replace(**varying) if varying else model, merged, joined[order], places[asked]
-
-
 @serves(as_model, ContinuousModel, packs=True)
 def _as_model(model: ContinuousModel, y: Any, times: Any, observe: Observe, unit: Any) -> tuple[Model, Data]:
     data = read_data(y, model.n_outputs)
     if data.table is not None:
-        return with_row_moves(model, data.table, lengths_in_table(model, data.table, times, observe, unit)), data
+        lengths = lengths_in_table(model, data.table, times, observe, unit)
+        return with_row_moves(model, times_of_table(data.table), data.table.of_rows(lengths), unit), data
     return discretize(model, _times_of(data, times, observe), observe, unit=unit), data
 
 
@@ -120,31 +69,39 @@ def _through_model(
     if at is None and (out is not None or dtype is not None):
         options |= {"out": out, "dtype": dtype}
     data = read_data(y, model.n_outputs)
-    if data.table is not None:
-        lengths = lengths_in_table(model, data.table, times, observe, unit)
-        is_complex = model._still._layout.is_complex or data.cells.dtype.kind == "c"
-        needs_stacks = is_complex or verb not in VERBS_THAT_FLOW or not is_plain_smoothing(options)
-        needs_stacks |= options.get("of") == "process_noise"
-        options |= {"at": at} if verb is fixed_point else {}
-        return verb(
-            with_row_moves(model, data.table, lengths) if needs_stacks else with_flow(model, lengths), data, **options
-        )
-    own = _times_of(data, times, observe)
-    if data.index is None and own.ndim == 1 and at is not None:
-        data = replace(data, index=as_index(times))
     if verb is fixed_point:  # its `at` is a step
         at, options["at"] = None, at
+        check_inside(
+            options["at"],
+            data.steps if data.table is None else data.lengths.min(),
+            "a ContinuousModel has no time for a later one: add rows of gaps",
+        )
+    if data.table is not None:
+        needs_stacks = verb not in VERBS_THAT_FLOW or not is_plain_smoothing(options) or not _flows(model, data)
+        if needs_stacks or options.get("of") == "process_noise":
+            return verb(*_as_model(model, data, times, observe, unit), **options)
+        return verb(with_flow(model, lengths_in_table(model, data.table, times, observe, unit)), data, **options)
+    own = _times_of(data, times, observe)
+    if data.index is None and own.ndim == 1 and observe != "increments" and (at is not None or verb is fixed_point):
+        data = replace(data, index=as_index(times))
     if at is None:
         return verb(discretize(model, own, observe, unit=unit), data, **options)
-    if observe == "increments" or options.get("lag_one") or options.get("lag") is not None:
-        raise ValueError('estimates at other times cannot be combined with lag, lag_one or observe="increments"')
+    if options.get("lag_one") or options.get("lag") is not None:
+        raise ValueError("estimates at other times cannot be combined with lag or lag_one")
+    if observe == "increments" and (verb is impute or options.get("of", "state") != "state"):
+        raise ValueError('with observe="increments" only the state is estimated at other times')
     at = at if np.ndim(at) else [at]
-    widened, merged, joined, rows = _merged(model, data, own, read_times(at, "at"), verb is forward.predict)
-    result = verb(discretize(widened, joined, observe, unit=unit), merged, **options)
+    whole = merged(model, data, options["u"], own, read_times(at, "at"), observe, unit, verb is forward.predict)
+    result = verb(whole.model, whole.data, **options | {"u": whole.u})
     if not isinstance(result, Estimate):
-        return result[..., rows, :]
+        return result[..., whole.asked, : model.n_states if observe == "increments" else None]
     result._origin = replace(result._origin, data=data)
-    return rows_of(result, rows, as_index(at))
+    result = rows_of(result, whole.asked, as_index(at))
+    return without_sums(model, result) if observe == "increments" else result
+
+
+def _flows(model: ContinuousModel, data: Data) -> bool:
+    return model._is_plain and not (model._still._layout.is_complex or data.cells.dtype.kind == "c")
 
 
 def _is_at_rows(given: dict[str, Any]) -> bool:
@@ -167,7 +124,23 @@ def _forecast(
     last = _times_of(data, times, observe)[..., -1:]
     if np.ndim(at) != 1 or (join_times(last, read_times(at, "steps")).argmin(-1) != 0).any():
         raise ValueError(f"a ContinuousModel is forecast at given times, none before the last row's, not at {at!r}")
+    if observe == "increments":
+        return _forecast_increments(model, data, _times_of(data, times, observe), at, unit, options)
     return _through_model(forward.filter, model, data, times, observe, unit, at, **options)
+
+
+def _forecast_increments(
+    model: ContinuousModel, data: Data, times: Array, at: Any, unit: Any, options: dict[str, Any]
+) -> Estimate:
+    """Each of the times ends an increment."""
+    joined = join_times(times, read_times(at, "steps"))
+    linear = sampled(model, joined, model._seconds(unit), "increments", restarts=True)
+    cells = np.pad(data.padded() + 0.0, ((0, 0), (1, 0), (0, 0)), constant_values=np.nan)  # nothing ends at the start
+    result = forward.forecast(
+        linear, Data(cells, data.count, names=data.names, outputs=data.outputs), len(at), **options
+    )
+    result._origin = replace(result._origin, data=data)
+    return without_sums(model, rows_of(result, slice(None), as_index(at)))
 
 
 def _forecast_table(
@@ -179,12 +152,15 @@ def _forecast_table(
     if (np.diff(table.starts) == 0).any():
         raise ValueError(f"series {np.diff(table.starts).argmin()} has no rows, so it has no time to be forecast from")
     lasts = table.times[table.row_of_step[table.starts[1:] - 1], None]
-    future = step_lengths(join_times(lasts, read_times(at, "steps")), seconds_in(model.unit if unit is None else unit))
+    later = join_times(lasts, read_times(at, "steps"))
+    future = np.pad(step_lengths(later, model._seconds(unit)), ((0, 0), (0, 1)))
     lengths[table.starts[1:] - 1] = future[:, 0]
-    lengths = table.with_future(lengths, np.pad(future[:, 1:], ((0, 0), (0, 1))))
-    if model._still._layout.is_complex or data.cells.dtype.kind == "c":
-        raise ValueError("a Panel is forecast in continuous time only under a real model")
-    result = forward.forecast(with_flow(model, lengths), data, len(at), **options)
+    if _flows(model, data):
+        linear = with_flow(model, table.with_future(lengths, future[:, 1:]))
+    else:
+        times = join_times(table.times, later[:, 1:].ravel())
+        linear = with_row_moves(model, times, np.r_[table.of_rows(lengths), future[:, 1:].ravel()], unit)
+    result = forward.forecast(linear, data, len(at), **options)
     result._origin = replace(result._origin, labels=read_times(at) if (index := as_index(at)) is None else index)
     return result
 

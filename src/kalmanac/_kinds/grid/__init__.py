@@ -1,3 +1,3 @@
 """Any densities, on a quantised state."""
 
-from . import verbs  # noqa: F401  (for what they register)
+from . import em, verbs  # noqa: F401  (for what they register)

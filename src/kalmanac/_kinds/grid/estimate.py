@@ -1,5 +1,7 @@
 """Estimates that hold their whole distribution."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..._arrays import Array
@@ -21,7 +23,7 @@ class GridEstimate(Estimate):
     probabilities : ndarray, shape (..., T, G)
         Of each point's cell. With several axes, the points are their product in C order.
     grid : ndarray, shape (G,) or (G, n)
-        The points.
+        The points. For an observation they are the model's `outcomes`.
     """
 
     def __init__(self, chances: Array, cells: Cells, cov: str | None, loglike: float | Array, origin: Origin) -> None:
@@ -46,9 +48,25 @@ class GridEstimate(Estimate):
         rows = self.probabilities.reshape(-1, len(self.grid))
         lower, upper = np.empty((2, len(rows), std.shape[-1]))
         for i in range(std.shape[-1]):
-            borders = self._cells.borders(i)
+            begins, ends = self._cells.borders(i)
             for block in row_blocks(*rows.shape):
                 chances = self._cells.marginal(rows[block], i)
-                lower[block, i] = cell_quantile(level, chances, borders[:-1], borders[1:])
-                upper[block, i] = cell_quantile(level, chances[:, ::-1], borders[:0:-1], borders[-2::-1])
+                lower[block, i] = cell_quantile(level, chances, begins, ends)
+                upper[block, i] = cell_quantile(level, chances[:, ::-1], ends[::-1], begins[::-1])
         return lower.reshape(std.shape), upper.reshape(std.shape)
+
+
+@stored("grid information")
+@dataclass(frozen=True)
+class GridInformation:
+    """What `backward` gives for a `GridModel`: the density of ``y[t:]`` given that ``x[t]`` is point g of the grid is
+    ``exp(log_scale[t]) * likelihood[t, g]``.
+
+    Attributes
+    ----------
+    likelihood : ndarray, shape (..., T, G)
+    log_scale : ndarray, shape (..., T)
+    """
+
+    likelihood: Array
+    log_scale: Array

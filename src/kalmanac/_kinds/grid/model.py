@@ -1,22 +1,27 @@
 """Turin's skeleton: the hidden Markov chain that a continuous state becomes on a grid."""
 
 from collections.abc import Callable, Hashable, Iterable
+from copy import copy
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..._arrays import Array, as_numbers, first_true
-from ..._memory import allocate
+from ..._memory import allocate, check_room
 from ..._model.model import Model
 from ..._model.shapes import counted
 from ..._stored import stored
 from ..._verbs.kinds import Kind
+from ..._warnings import warn
 from ..chain import Chain
 from ..chances import logarithm
 from ..results import row_blocks
 from .cells import Cells
 from .estimate import GridEstimate
+
+# The share of the probability that the outcomes may miss, or count twice.
+MISSED = 0.005
 
 
 @stored("grid model")
@@ -42,7 +47,12 @@ class GridModel(Kind[GridEstimate, Array]):
     bounded : bool
         The state cannot leave the grid, so probability at its edge needs no warning.
     states : sequence of n labels, optional
+    outcomes : array_like of shape (M,), or a tuple of p such axes, optional
+        A grid for the rows, which `simulate` and estimates of the observation need. On an axis of integers the
+        likelihood is a probability, and on one of floats a density.
     """
+
+    _outcomes: Cells | None = None
 
     def __init__(
         self,
@@ -54,12 +64,14 @@ class GridModel(Kind[GridEstimate, Array]):
         log: bool = False,
         bounded: bool = False,
         states: Iterable[Hashable] | None = None,
+        outcomes: Any = None,
     ) -> None:
         for name, function in (("transition", transition), ("likelihood", likelihood), ("prior", prior)):
             if not callable(function) and (name, function is None) != ("prior", True):
                 raise ValueError(f"{name} must be a function, not {function!r}")
         self._cells = cells = Cells(grid)
         self._likelihood, self._log = likelihood, bool(log)
+        self._outcomes = None if outcomes is None else Cells(outcomes, "outcomes")
         n, points, size = len(cells.shape), cells.arguments, len(cells.points)
         # Estimates take their labels from a Model.
         self._labels = Model(transition=np.eye(n), observation=np.zeros(n), process_cov=0, obs_cov=1, states=states)
@@ -119,6 +131,60 @@ class GridModel(Kind[GridEstimate, Array]):
     @cached_property
     def _chain(self) -> Chain:
         return Chain(self._chances)
+
+    @cached_property
+    def _concentrations(self) -> dict[int, tuple[float, Array]]:
+        """For each axis that stands for a continuum: that of the prior, and that of the move from each point. A state
+        that never moves has none."""
+        cells, found = self._cells, {}
+        is_bounded = not np.isin(np.flatnonzero(cells.outermost), self._edge).all()
+        for i, axis in enumerate(cells.axes):
+            if not (is_bounded and (axis == axis.round()).all()):
+                stays = not self._chances[cells.points[:, None, i] != cells.points[:, i]].any()
+                found[i] = (
+                    cells.concentration(self._initial[None], i)[0],
+                    cells.concentration(self._chances, i) * (not stays),
+                )
+        return found
+
+    def _with_tables(self, chances: Array, initial: Array) -> "GridModel":
+        twin = copy(self)
+        twin._chances, twin._initial = chances, initial
+        for name in ("_chain", "_concentrations"):
+            vars(twin).pop(name, None)
+        return twin
+
+    @cached_property
+    def _masses(self) -> Array:
+        """(G, M): the probability of each outcome's cell, given each point."""
+        assert self._outcomes is not None
+        masses = allocate({"outcomes": (len(self._chances), len(self._outcomes.points))})["outcomes"]
+        for block in row_blocks(*masses.shape[::-1]):
+            values = self._likelihoods(self._outcomes.points[block])
+            masses[:, block] = (np.exp(values) if self._log else values).T * self._outcomes.volumes[block]
+        return masses
+
+    def _outcome_table(self, who: str) -> tuple[Cells, Array]:
+        if self._outcomes is None:
+            raise TypeError(
+                f"a GridModel has only a likelihood, so {who} needs the values that a row can take: give it outcomes=, "
+                'or ask for of="state"'
+            )
+        return self._outcomes, self._masses
+
+    def _outcomes_given(self, chances: Array, who: str) -> tuple[Cells, Array]:
+        """From the probabilities (..., G) of the states, those (..., M) of the rows."""
+        outcomes, masses = self._outcome_table(who)
+        check_room("the probabilities of the outcomes", chances.size // len(masses) * masses.shape[1])
+        found = chances @ masses
+        if not (sums := found.sum(-1, keepdims=True)).all():
+            raise ValueError("the outcomes have no probability: they must cover the values that a row can take")
+        if (error := (chances @ np.abs(masses.sum(1) - 1)).max(initial=0)) > MISSED:
+            warn(
+                f"the likelihood's sum over the outcomes is off from 1 by {error:.2g}, so the results are distorted: "
+                "widen the outcomes or make them finer, and give the likelihood its constants"
+            )
+        return outcomes, found / sums
 
     @property
     def grid(self) -> Array:

@@ -5,118 +5,28 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array, check_choice, first_true, whole_number
-from ..._core._native import PRECISIONS, TARGETS
-from ..._core.threads import run_shared
-from ..._data.data import guess_width, read_data
-from ..._data.dates import check_dates
-from ..._memory import allocate
+from ..._arrays import Array, check_choice, whole_number
+from ..._core._native import TARGETS
+from ..._memory import allocate, check_room
 from ..._verbs import drawing, forward, smoothing
 from ..._verbs.drawing import read_size
 from ..._verbs.kinds import serves
 from ..._verbs.options import COV_CHOICES, Covariances, Size, Target
-from ..._verbs.origin import Origin
-from ..._warnings import warn
-from ..chain import Chain
-from ..chances import logarithm
-from .estimate import GridEstimate
+from ..chain import Chain, draw_chains
+from ..results import row_blocks
+from .estimate import GridEstimate, GridInformation
 from .model import GridModel
-
-# The density at the edge, over that at the peak, from which on the grid is too short: a normal's at 2.8 deviations.
-PILED_UP = 0.02
+from .passes import ForwardPass
 
 
-class ForwardPass:
-    """The forward pass over each series. The user's function runs in several threads only if they are asked for."""
-
-    _cancelled = False
-
-    def __init__(self, model: GridModel, y: Any, u: Any, precision: str, threads: int | None) -> None:
-        if u is not None:
-            raise ValueError("a GridModel takes no u: make the inputs columns of y, for its likelihood to read")
-        check_choice("precision", precision, PRECISIONS)
-        self.model, self.threads = model, 1 if threads is None else whole_number("threads", threads, 1)
-        self.data = data = read_data(y, guess_width(y))
-        check_dates(data.index, steps_are_equal=True)
-        self.series = len(data.lengths)
-        self.piled: list[tuple[int, int]] = []
-        self.impossible: list[tuple[int, int]] = []
-
-    def place(self, series: int, step: int) -> str:
-        return f"step {step}" if self.data.count is None else f"series {series}, step {step}"
-
-    def unbatched(self, result: Array) -> Any:
-        return result if self.data.count is not None else result[0] if result.ndim > 1 else float(result[0])
-
-    def forward(self, keeps: bool = True, chain: Chain | None = None) -> "ForwardPass":
-        """Fill `step_loglike`, and if it `keeps` them, `rows`: the filtered chances, or the best paths' worth."""
-        self.chain, shape = chain or self.model._chain, (self.series, self.data.steps)
-        out = allocate({"step_loglike": shape} | ({"rows": (*shape, self.chain.size)} if keeps else {}))
-        self.step_loglike, self.rows, self.keeps = out["step_loglike"], out.get("rows", np.empty(0)), keeps
-        run_shared(self, self.series, self.threads)
-        if self.impossible:
-            message = (
-                f"the row at {self.place(*min(self.impossible))} has no probability at any point of the grid that the "
-                "state can reach: widen the grid, or if a density underflowed, return logarithms and pass log=True"
-            )
-            if keeps:
-                raise ValueError(message)
-            warn(message)
-        return self
-
-    def run(self, begin: int, end: int) -> None:
-        model, chain = self.model, self.chain
-        for i in range(begin, end):
-            cells, length = self.data.padded_series(i), len(self.data.series(i))
-            carried = chain.start(model._initial)
-            for block in chain.blocks(len(cells)):
-                if np.isinf(own := cells[block]).any():
-                    where = self.place(i, block.start + first_true(np.isinf(own))[0])
-                    raise ValueError(f"y is infinite at {where}: data must be finite, or NaN where they are missing")
-                values, each = model._likelihoods(own), self.step_loglike[i, block]
-                rows = self.rows[i, block] if self.keeps else np.empty(values.shape)
-                if chain.in_logarithms:  # the best path is that of the highest density, not of the largest cells
-                    rows[:] = (values if model._log else logarithm(values)) - np.log(model._cells.volumes)
-                    done = chain.forward(carried, rows, each)
-                else:
-                    scales = model._scaled(values, out=rows)[1]
-                    done = chain.forward(carried, rows, each)
-                    each[:done] = np.log(each[:done]) + scales[:done]
-                    self.watch_edge(i, block.start, rows[:done][: max(length - block.start, 0)])
-                if done < len(rows):
-                    self.impossible.append((i, block.start + done))
-                    self.step_loglike[i, block.start + done :] = -np.inf
-                    break
-
-    def watch_edge(self, series: int, first: int, chances: Array) -> None:
-        edge, volumes = self.model._edge, self.model._cells.volumes
-        if self.piled or not len(edge):
-            return
-        densities = (chances[:, edge] / volumes[edge]).max(1)
-        suspects = np.flatnonzero(densities * volumes.sum() > PILED_UP)  # no peak is below the mean
-        piled = suspects[densities[suspects] > PILED_UP * (chances[suspects] / volumes).max(1)]
-        self.piled += [(series, first + int(step)) for step in piled[:1]]
-
-    def warn_of_edge(self) -> None:
-        if self.piled:
-            warn(
-                f"probability piles up at the edge of the grid at {self.place(*min(self.piled))}, so the results are "
-                "distorted: widen the grid, or pass bounded=True if the state cannot leave it"
-            )
-
-    def estimate(self, chances: Array, of: str, cov: str | None, first: int = 0) -> GridEstimate:
-        for series, own in enumerate(chances):
-            self.watch_edge(series, first, own)
-        self.warn_of_edge()
-        total, origin = self.unbatched(self.step_loglike.sum(1)), Origin(self.model._labels, self.data, of, first)
-        return GridEstimate(self.unbatched(chances), self.model._cells, cov, total, origin)
-
-
-def _check_request(of: str, cov: str | None) -> None:
+def _check_request(of: str, cov: str | None, is_ahead: bool = False) -> None:
     check_choice("of", of, TARGETS)
     check_choice("cov", cov, COV_CHOICES)
-    if of != "state":
-        raise TypeError(f'a GridModel has only a likelihood, so it cannot estimate the {of}: pass of="state"')
+    if of != "state" and not (is_ahead and of == "observation"):
+        raise TypeError(
+            f'a GridModel has only a likelihood, so it cannot estimate the {of}: pass of="state", or in predict and '
+            'forecast of="observation"'
+        )
 
 
 def _moved_on(model: GridModel, chances: Array) -> Array:
@@ -127,7 +37,7 @@ def _moved_on(model: GridModel, chances: Array) -> Array:
 @serves(forward.loglike, GridModel)
 def loglike(model: GridModel, y: Any, per_step: bool, **how: Any) -> float | Array:
     run = ForwardPass(model, y, **how).forward(keeps=False)
-    run.warn_of_edge()
+    run.warn_of_grid()
     return run.unbatched(run.step_loglike if per_step else run.step_loglike.sum(1))
 
 
@@ -140,24 +50,71 @@ def filter(model: GridModel, y: Any, of: Target, cov: Covariances, **how: Any) -
 
 @serves(forward.predict, GridModel)
 def predict(model: GridModel, y: Any, of: Target, cov: Covariances, **how: Any) -> GridEstimate:
-    _check_request(of, cov)
+    _check_request(of, cov, is_ahead=True)
     run = ForwardPass(model, y, **how).forward()
     run.rows[:, 1:], run.rows[:, :1] = _moved_on(model, run.rows[:, :-1]), model._initial
     return run.estimate(run.rows, of, cov)
 
 
-@serves(smoothing.smooth, GridModel, lacks=("lag", "lag_one", "method"))
-def smooth(model: GridModel, y: Any, of: Target, cov: Covariances, **how: Any) -> GridEstimate:
+def _lag_one(run: ForwardPass, rows: Array, out: Array) -> None:
+    """It smooths the rows too."""
+    points = run.model._cells.points
+    for block, before, ratios in run.smooth_in_pairs(rows):
+        now, later = (points - (own[block] @ points)[:, None] for own in (rows[:-1], rows[1:]))
+        moved = (before[:, None] * now.swapaxes(1, 2)).reshape(-1, len(points)) @ run.model._chances
+        out[block] = np.einsum("tjg,tg,tgi->tij", moved.reshape(len(before), -1, len(points)), ratios, later)
+
+
+@serves(smoothing.smooth, GridModel, lacks=("lag", "method"))
+def smooth(model: GridModel, y: Any, of: Target, cov: Covariances, lag_one: bool, **how: Any) -> GridEstimate:
     _check_request(of, cov)
-    run = ForwardPass(model, y, **how).forward()
-    for rows in run.rows:
-        run.chain.smooth(rows)
-    return run.estimate(run.rows, of, cov)
+    run, n = ForwardPass(model, y, **how).forward(), model.n_states
+    pairs = np.empty((run.series, max(run.data.steps - 1, 0) * bool(lag_one), n, n))
+    for rows, out in zip(run.rows, pairs, strict=True):
+        _lag_one(run, rows, out) if lag_one else run.chain.smooth(rows)
+    result = run.estimate(run.rows, of, cov)
+    result.lag_one_cov = run.unbatched(pairs) if lag_one else None
+    return result
+
+
+@serves(smoothing.backward, GridModel)
+def backward(model: GridModel, y: Any, **how: Any) -> GridInformation:
+    """The filter of the transposed chain, on the rows from the last to the first."""
+    run, chain = ForwardPass(model, y, **how), Chain(model._chances.T)
+    shape = (run.series, run.data.steps)
+    rows, scales = allocate({"likelihood": (*shape, chain.size), "log_scale": shape}).values()
+    for i in range(run.series):
+        carried, cells = chain.start(np.ones(chain.size)), run.checked_rows(i)
+        for block in reversed([*chain.blocks(len(cells))]):
+            own, shifts = model._scaled(model._likelihoods(cells[block][::-1]))
+            own, sums = np.ascontiguousarray(own), np.empty(len(own))
+            if (done := chain.forward(carried, own, sums)) < len(own):
+                raise ValueError(run.impossibility(i, block.stop - 1 - done))
+            rows[i, block], scales[i, block] = own[::-1], (np.log(sums) + shifts)[::-1]
+    return GridInformation(run.unbatched(rows), run.unbatched(scales[:, ::-1].cumsum(1)[:, ::-1]))
+
+
+@serves(drawing.simulate, GridModel)
+def simulate(model: GridModel, steps: int, size: Size, rng: Any, **how: Any) -> tuple[Array, Array]:
+    steps, shape, rng = whole_number("steps", steps), read_size(size), np.random.default_rng(rng)
+    ForwardPass(model, np.empty(0), **how)
+    check_room("the draws", math.prod(shape) * steps * (3 + model.n_states))
+    model._outcome_table("simulate")
+    paths = draw_chains(model._chances, model._initial, math.prod(shape), steps, rng).reshape(*shape, steps)
+    visits = np.bincount(paths.ravel(), minlength=len(model._chances))
+    outcomes, _ = (
+        model._outcomes_given(visits[None] / paths.size, "simulate") if paths.size else model._outcome_table("")
+    )
+    below, picks = model._outcome_table("simulate")[1].cumsum(1), np.empty(paths.size, np.int64)
+    for block in row_blocks(paths.size, below.shape[1]):
+        own = below[paths.ravel()[block]]
+        picks[block] = (own < (1 - rng.random((len(own), 1))) * own[:, -1:]).sum(1)
+    return model._cells.points[paths], outcomes.points[picks.reshape(paths.shape)]
 
 
 @serves(forward.forecast, GridModel)
 def forecast(model: GridModel, y: Any, steps: int, of: Target, cov: Covariances, **how: Any) -> GridEstimate:
-    _check_request(of, cov)
+    _check_request(of, cov, is_ahead=True)
     steps, run = whole_number("steps", steps), ForwardPass(model, y, **how).forward()
     ahead = np.ones((run.series, steps, run.chain.size))
     for past, rows in zip(run.rows, ahead, strict=True):
@@ -171,7 +128,7 @@ def forecast(model: GridModel, y: Any, steps: int, of: Target, cov: Covariances,
 @serves(drawing.sample, GridModel)
 def sample(model: GridModel, y: Any, size: Size, rng: Any, **how: Any) -> Array:
     shape, rng, run = read_size(size), np.random.default_rng(rng), ForwardPass(model, y, **how).forward()
-    run.warn_of_edge()
+    run.warn_of_grid()
     paths = np.array([run.chain.path(rows, rng) for _ in range(math.prod(shape)) for rows in run.rows], np.int64)
     return model._cells.points[paths.reshape(shape + run.unbatched(run.step_loglike).shape)]
 
@@ -184,5 +141,5 @@ def viterbi(model: GridModel, y: Any, **how: Any) -> Array:
         if length < len(rows):  # padding must not sway it
             path[:length] = run.chain.path(rows[:length])
     run.piled = [(int(i), int(t)) for i, t in np.argwhere(np.isin(paths, model._edge))[:1]]
-    run.warn_of_edge()
+    run.warn_of_grid()
     return run.unbatched(model._cells.points[paths])

@@ -1,3 +1,3 @@
 """Priors that are mixtures of Gaussians."""
 
-from . import verbs  # noqa: F401  (for what they register)
+from . import stream, verbs  # noqa: F401  (for what they register)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Array, whole_number
-from ..._data.data import read_data
+from ..._data.data import Data, read_data
 from ..._model.prior import Gaussian
 from ..._verbs import drawing, forward, smoothing
 from ..._verbs.kinds import serves
@@ -115,7 +115,13 @@ def impute(model: MixtureModel, y: Any, **options: Any) -> MixtureEstimate:
 def fixed_point(model: MixtureModel, y: Any, at: int, **options: Any) -> MixtureEstimate:
     lean: Options = options | {"cov": None}
     rows = smoothing.fixed_point(model._first, y, at, **lean).mean.shape[-2]
-    return _separately(model, smoothing.fixed_point, y, options | {"at": at}, lambda _: slice(-rows, None))
+    whole = data = read_data(y, model.n_outputs)
+    if at >= data.steps:  # the coefficients and inputs reach that far
+        gaps = ((0, 0), (0, at + 1 - data.steps), (0, 0))
+        whole = Data(np.pad(data.padded() + 0.0, gaps, constant_values=np.nan), data.count)
+    growing = _log_weights(model, whole, options, per_step=True)[..., : data.steps + 1, :]
+    estimates = (smoothing.fixed_point(one, data, at, **options) for one in model._components)
+    return combine(estimates, growing[..., -rows:, :], _total(growing[..., -1, :]))
 
 
 @serves(smoothing.bridge, MixtureModel)

@@ -1,6 +1,7 @@
 """The model, checked."""
 
 from collections.abc import Hashable, Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,23 +18,18 @@ from ..._verbs.kinds import Kind, kind_of
 from ..._verbs.options import MERGINGS, Merging
 from ..chances import read_chances
 from ..results import MixtureEstimate, RegimePath
+from .sources import with_sources
 
 OBSERVATION_SIDE = ("observation", "obs_cov", "obs_offset", "obs_input")
 
 
 def _check_regime(j: int, model: Model, first: Model) -> None:
     if kind_of(model) is not Model:
-        raise ValueError(f"models[{j}] must be a Model with a Gaussian or stationary prior, not {model!r}")
+        raise ValueError(f"models[{j}] must be a Model whose prior is no Mixture, not {model!r}")
     if (model.n_states, model.n_outputs) != (first.n_states, first.n_outputs):
         raise ValueError(f"the regimes must have the same sizes, but models[0] is {first!r} and models[{j}] {model!r}")
-    layout = model._layout
-    if "prior_flat" in layout.stacks:
-        raise ValueError(
-            f"models[{j}] has a diffuse prior, under which regimes have no odds: give it prior=ka.Gaussian(mean, cov), "
-            'as vague as you like, or prior="stationary"'
-        )
-    if layout.is_complex or "cross_cov" in layout.stacks:
-        raise ValueError(f"models[{j}] must be real and have no cross_cov")
+    if not np.array_equal(model._layout.stacks.get("prior_flat", 0), first._layout.stacks.get("prior_flat", 0)):
+        raise ValueError(f"models[0] and models[{j}] have different flat states, so the regimes have no odds")
 
 
 def _long_run(switch: Array) -> Array:
@@ -56,7 +52,8 @@ class SwitchingModel(Kind[MixtureEstimate, RegimePath]):
     Parameters
     ----------
     models : sequence of K Model
-        Real, of the same sizes, and with neither flat states nor a `cross_cov`.
+        Of the same sizes, and with the same flat states. Until the data determine those, the regimes must leave the
+        same directions unknown.
     switch : array_like, shape (K, K)
         ``switch[i, j]`` is the probability that regime j follows regime i.
     initial : array_like, shape (K,), optional
@@ -71,7 +68,7 @@ class SwitchingModel(Kind[MixtureEstimate, RegimePath]):
     initial: Array
     method: str
     _inputs: int
-    _regimes: list[Model]  # all with that many inputs
+    _regimes: list[Model]  # all with that many inputs, and complex if one is
 
     def __init__(
         self, models: Iterable[Model], switch: ArrayLike, initial: ArrayLike | None = None, *, method: Merging = "kim"
@@ -93,6 +90,8 @@ class SwitchingModel(Kind[MixtureEstimate, RegimePath]):
         initial = read_chances("initial", _long_run(switch) if initial is None else initial, (len(own),), why)
         unmoved = np.zeros((own[0].n_states, inputs))
         regimes = [model if model._layout.inputs == inputs else model.replace(state_input=unmoved) for model in own]
+        if any(model._layout.is_complex for model in own):
+            regimes = [model.replace(transition=model.transition + 0j) for model in regimes]
         vars(self).update(models=own, switch=switch, initial=initial, method=method, _inputs=inputs, _regimes=regimes)
 
     @property
@@ -149,10 +148,11 @@ class SwitchingModel(Kind[MixtureEstimate, RegimePath]):
         chosen = {name: self._choose(name, path) for name in AXES}
         prior = (self._choose(name, path[:, :1]) for name in ("prior_mean", "prior_cov"))
         mean, cov = (np.asarray(part)[:, 0] if many else np.asarray(part)[0, 0] for part in prior)
+        flat = self.models[0]._layout.gaussian_prior().diffuse
         if many and len(mean) == 1:  # each path is a series, even if the regimes are all alike
             mean = mean.repeat(len(path), 0)
         stacks: dict[str, Any] = {name: own if many else own[0] for name, own in chosen.items() if own is not None}
-        return Model(**stacks, prior=Gaussian(mean, cov), states=self.states)
+        return Model(**stacks, prior=Gaussian(mean, cov, flat), states=self.states)
 
     def _choose(self, name: str, path: Array) -> Array | None:
         """The stack (N or 1, T or 1, ...) of a coefficient along some paths (N, T)."""
@@ -171,16 +171,32 @@ class SwitchingModel(Kind[MixtureEstimate, RegimePath]):
             [(path == j).reshape(path.shape + (1,) * (stacks[0].ndim - 2)) for j in range(len(stacks))], stacks
         )
 
-    def _plan(self, recursion: Recursion, method: str | None, most_steps: int = ENDLESS) -> None:
+    @cached_property
+    def _wider(self) -> list[Model]:
+        return [with_sources(regime) for regime in self._regimes]
+
+    @cached_property
+    def _is_correlated(self) -> bool:
+        return any("cross_cov" in regime._layout.stacks for regime in self._regimes)
+
+    def _plan(
+        self,
+        recursion: Recursion,
+        method: str | None,
+        most_steps: int = ENDLESS,
+        is_complex: bool = False,
+        is_wider: bool = False,
+    ) -> None:
         check_choice("method", method, (None, *MERGINGS))
-        first, *others = layouts = [model._layout for model in self._regimes]
+        first, *others = layouts = [model._layout for model in (self._wider if is_wider else self._regimes)]
         late = all(
             np.array_equal(first.stacks.get(name, 0), other.stacks.get(name, 0))
             for name in OBSERVATION_SIDE
             for other in others
         )
-        table = np.vstack([self.switch, self.initial])
-        recursion._open(method or self.method, [one.real for one in layouts], table, most_steps=most_steps, late=late)
+        table, hidden = np.vstack([self.switch, self.initial]), (first.states - self.n_states) << is_complex
+        models = [one.circular if is_complex else one.real for one in layouts]
+        recursion._open(method or self.method, models, table, most_steps=most_steps, late=late, hidden=hidden)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"a SwitchingModel is immutable: use model.replace({name}=...)")

@@ -8,30 +8,35 @@ from ..._arrays import Array, check_choice, whole_number
 from ..._core._native import PRECISIONS, TARGETS, Recursion
 from ..._core.threads import run_shared, threads_for
 from ..._memory import allocate
+from ..._model.circular import real_cells
 from ..._streams.checkpoint import Shapes
-from ..._streams.recursion import check_real
 from ..._verbs.options import COV_CHOICES
 from ..._verbs.origin import Origin
 from ..._verbs.problem import Problem
+from ..._verbs.solve import as_complex
 from ..results import ListedParts, MixtureEstimate
 from .model import SwitchingModel
 
 
-def estimate_shapes(model: SwitchingModel, rows: int, of: str, cov: str | None) -> Shapes:
+def estimate_shapes(model: SwitchingModel, rows: int, of: str, cov: str | None, is_complex: bool = False) -> Shapes:
     check_choice("of", of, TARGETS)
     check_choice("cov", cov, COV_CHOICES)
     if of.endswith("noise"):
         raise TypeError(f"a SwitchingModel estimates the state, the signal or the observation, not the {of}")
-    count, size = len(model.models), model.n_states if of == "state" else model.n_outputs
+    count, size = len(model.models), (model.n_states if of == "state" else model.n_outputs) << is_complex
     shapes: Shapes = {"mean": (rows, size), "regimes": (rows, count)}
     shapes |= {"cov": (rows, size, size)} if cov == "full" else {"var": (rows, size)} if cov else {}
     return shapes | ({"parts": (rows, count, 1 + 2 * size)} if cov else {})
 
 
-def as_estimate(out: dict[str, Array], loglike: float | Array, origin: Origin) -> MixtureEstimate:
-    parts = None
+def as_estimate(out: dict[str, Array], loglike: Any, origin: Origin, is_complex: bool = False) -> MixtureEstimate:
+    parts, out = None, dict(out)
     if (listed := out.get("parts")) is not None:
-        parts = ListedParts(listed[..., 0], *np.split(listed[..., 1:], 2, axis=-1))
+        out["part_mean"], out["part_var"] = np.split(listed[..., 1:], 2, axis=-1)
+    if is_complex:
+        out = {name: as_complex(name.removeprefix("part_"), np.ascontiguousarray(own)) for name, own in out.items()}
+    if listed is not None:
+        parts = ListedParts(listed[..., 0], out["part_mean"], out["part_var"])
     return MixtureEstimate(out["mean"], out.get("cov"), out.get("var"), loglike, origin, parts, out["regimes"])
 
 
@@ -59,10 +64,12 @@ class RegimeProblem:
         for other in self.others:
             if other.count is not None:
                 problem.count_series("a regime", other.count)
-        check_real("a SwitchingModel", problem.is_complex)
+        self.is_wider = model._is_correlated
         self.cells = problem.data.padded()
         if ahead:
             self.cells = np.pad(self.cells, ((0, 0), (0, ahead), (0, 0)), constant_values=np.nan)
+        if problem.is_complex:
+            self.cells = real_cells(self.cells)
 
     def solve(self, verb: str, shapes: Shapes, of: str = "state", first: int = 0) -> dict[str, Array]:
         """The results of those shapes, and the log-likelihood, with a series axis."""
@@ -73,7 +80,7 @@ class RegimeProblem:
         self.out = allocate({name: (problem.series, *shape) for name, shape in (shapes | {"loglike": (1,)}).items()})
         if "path" in shapes:
             self.out["path"] = self.out["path"].view(np.int64)
-        if "switches" in shapes:
+        if "switches" in shapes:  # a series with no rows leaves them alone
             self.out["switches"].fill(0)
         work = 20 * len(self.model.models) * problem.steps * problem.series  # in steps of a plain filter
         run_shared(self, problem.series, threads_for(self.threads, work, problem.n, problem.p))
@@ -81,7 +88,7 @@ class RegimeProblem:
 
     def run(self, begin: int, end: int) -> None:
         recursion, problem = Recursion(), self.problem
-        self.model._plan(recursion, self.method)
+        self.model._plan(recursion, self.method, is_complex=problem.is_complex, is_wider=self.is_wider)
         for i in range(begin, end):
             own = {name: result[i] for name, result in self.out.items()}
             recursion._solve(self.cells, problem.inputs, i, True, *self.request, own, problem.describe_place)

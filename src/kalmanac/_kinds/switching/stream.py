@@ -40,7 +40,10 @@ class SwitchingStream(RecursionStream, Stream):
         precision: Precision = "auto",
         method: Merging | None = None,
         recover: None = None,
+        observe: str = "points",
     ) -> None:
+        if observe != "points":
+            raise TypeError("a Stream takes observe only for a ContinuousModel")
         for name, given in {"a lag": lag or None, "a gate": gate or recover, "a series axis": series}.items():
             if given is not None:
                 raise TypeError(f"a Stream cannot run a SwitchingModel with {name}")
@@ -50,7 +53,8 @@ class SwitchingStream(RecursionStream, Stream):
         self._start(self._plan, model.n_outputs, model._inputs)
 
     def _plan(self, recursion: Recursion) -> None:
-        self._switching._plan(recursion, self._method, steps_covered(self._switching._regimes))
+        model = self._switching
+        model._plan(recursion, self._method, steps_covered(model._regimes), is_wider=model._is_correlated)
 
     def _per_series(self, name: str) -> Any:
         if name in ("innovation", "innovation_cov", "gain"):
@@ -113,5 +117,7 @@ class SwitchingStream(RecursionStream, Stream):
         return {"model": self._switching, "method": self._method}
 
     def _memory_shapes(self) -> Shapes:
-        count, n = len(self._switching.models), self._model.n_states
-        return {"loglike": (), "log_weights": (count,), "means_roots_intercepts": (count, n + 2, n)}
+        count, layout = len(self._switching.models), self._model._layout
+        n = layout.states + layout.outputs * self._switching._is_correlated
+        rows = 2 + n * (1 + ("prior_flat" in layout.stacks))
+        return {"loglike": (), "log_weights": (count,), "means_roots_intercepts": (count, rows, n)}

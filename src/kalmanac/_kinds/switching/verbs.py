@@ -20,9 +20,11 @@ from .problem import RegimeProblem, as_estimate, estimate_shapes
 
 def _estimate(run: RegimeProblem, verb: str, of: str, cov: str | None, first: int = 0) -> MixtureEstimate:
     problem = run.problem
-    found = run.solve(verb, estimate_shapes(run.model, problem.steps - first, of, cov), of, first)
+    found = run.solve(verb, estimate_shapes(run.model, problem.steps - first, of, cov, problem.is_complex), of, first)
     out = {name: problem.unbatched(result) for name, result in found.items()}
-    return as_estimate(out, total(problem, out["loglike"]), Origin(problem.model, problem.data, of, first))
+    return as_estimate(
+        out, total(problem, out["loglike"]), Origin(problem.model, problem.data, of, first), problem.is_complex
+    )
 
 
 @serves(forward.loglike, SwitchingModel)
@@ -79,11 +81,12 @@ def viterbi(model: SwitchingModel, y: Any, method: str | None, **how: Any) -> Re
 @serves(drawing.simulate, SwitchingModel)
 def simulate(model: SwitchingModel, steps: int, size: Size, rng: Any, **how: Any) -> tuple[RegimePath, Array]:
     steps, shape, rng = whole_number("steps", steps), drawing.read_size(size), np.random.default_rng(rng)
-    count = RegimeProblem(model, np.broadcast_to(np.nan, (steps, model.n_outputs)), None, **how).problem.count
+    problem = RegimeProblem(model, np.broadcast_to(np.nan, (steps, model.n_outputs)), None, **how).problem
+    count, dtype = problem.count, complex if problem.is_complex else float
     draws, shape = math.prod(shape), shape + (() if count is None else (count,))
     check_room("the draws", math.prod(shape) * steps * (1 + model.n_states + model.n_outputs))
     regimes = draw_chains(model.switch, model.initial, math.prod(shape), steps, rng)
-    states, rows = (np.empty((len(regimes), steps, width)) for width in (model.n_states, model.n_outputs))
+    states, rows = (np.empty((len(regimes), steps, width), dtype) for width in (model.n_states, model.n_outputs))
     if regimes.size:  # the draws can be the series of one model, unless it has series of its own
         for own in np.split(np.arange(len(regimes)), 1 if count is None else draws):
             states[own], rows[own] = drawing.simulate(model.given(regimes[own]), steps, rng=rng, **how)

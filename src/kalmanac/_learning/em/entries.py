@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Array, check_choice
-from ..._model.covariance import SINGULAR, correlations, is_diagonal, may_be_singular, variances
+from ..._model.covariance import SINGULAR, correlations, is_diagonal, joint_cov, may_be_singular, variances
 from ..._model.model import Model
 from ..._model.prior import Gaussian
-from ..._model.shapes import AXES
+from ..._model.shapes import AXES, COVARIANCES
 from ..._stored import stored
 from ..._warnings import IdentificationWarning, warn
 
@@ -61,16 +61,17 @@ def with_values(model: Model, values: dict[str, Array]) -> Model:
 class FreeEntries:
     masks: dict[str, Array]  # True where an entry is learned
     tied: frozenset[str]  # those that are a multiple of the identity
+    is_complex: bool = False
 
     def _fields(self) -> dict[str, Any]:
-        return {"masks": self.masks, "tied": sorted(self.tied)}
+        return {"masks": self.masks, "tied": sorted(self.tied), "is_complex": self.is_complex}
 
     @staticmethod
-    def _from_fields(masks: dict[str, Array], tied: list[str]) -> "FreeEntries":
-        return FreeEntries(masks, frozenset(tied))
+    def _from_fields(masks: dict[str, Array], tied: list[str], is_complex: bool = False) -> "FreeEntries":
+        return FreeEntries(masks, frozenset(tied), bool(is_complex))
 
     def directions(self, name: str) -> Iterator[Array]:
-        """A mask for each free parameter of a coefficient."""
+        """A change of 1 in each free parameter of a coefficient: a mask, or for an imaginary part i times one."""
         mask = self.masks[name]
         if name in self.tied:
             yield mask
@@ -79,16 +80,26 @@ class FreeEntries:
             one = np.zeros(mask.shape, bool)
             one[place] = True
             yield one | one.T if name in SYMMETRIC else one
+            if self.is_complex and (name not in SYMMETRIC or place[0] != place[1]):
+                yield 1j * one - 1j * one.T if name in SYMMETRIC else 1j * one
+
+    def count_of(self, name: str) -> int:
+        mask = self.masks[name]
+        if name in SYMMETRIC:
+            return 1 if name in self.tied else int((mask if self.is_complex else np.tril(mask)).sum())
+        return int(mask.sum()) << self.is_complex
 
     @property
     def count(self) -> int:
-        sizes = (
-            1 if name in self.tied else (np.tril(m) if name in SYMMETRIC else m).sum() for name, m in self.masks.items()
-        )
-        return int(sum(sizes))
+        return sum(map(self.count_of, self.masks))
 
     def joins_sides(self, model: Model) -> bool:
         return "cross_cov" in self.masks or "cross_cov" in model._layout.stacks
+
+
+def sized(direction: Array, units: Array) -> Array:
+    """A change of natural size."""
+    return direction * np.mean(np.broadcast_to(units, direction.shape)[direction != 0])
 
 
 def warn_of_frozen(model: Model, learned: FreeEntries) -> None:
@@ -103,6 +114,14 @@ def warn_of_frozen(model: Model, learned: FreeEntries) -> None:
         for name in names:
             if rows := np.flatnonzero(exact & learned.masks[name].reshape(len(cov), -1).any(1)).tolist():
                 frozen.append(f"rows {rows} of {name} freely, because {noise} is zero or singular there")
+    Q, R, S = (value_of(model, name) for name in COVARIANCES)
+    is_bound = S.any() and np.linalg.matrix_rank(correlations(joint_cov(Q, S, R)), SINGULAR, True) < sum(
+        np.linalg.matrix_rank(correlations(own), SINGULAR, True) for own in (Q, R)
+    )
+    if is_bound and (names := sorted(learned.masks.keys() & {"transition", "observation", "cross_cov"})):
+        frozen.append(
+            f"{' and '.join(names)} freely, because the row's noise fixes part of the move's, as in innovation form"
+        )
     if frozen:
         advice = "start from a positive definite one, fix those rows with structure=, or use ka.fit"
         warn(f"em cannot move {'; nor '.join(frozen)}: {advice}", IdentificationWarning)
@@ -136,9 +155,9 @@ def _read_structure(name: str, given: Any, value: Array) -> tuple[Array, Array]:
 
 
 def read_free_entries(
-    model: Model, learn: str | Iterable[str], structure: Mapping[str, Any] | None
+    model: Model, learn: str | Iterable[str], structure: Mapping[str, Any] | None, joined: bool = False
 ) -> tuple[FreeEntries, Model]:
-    """What is learned, and the model to start from."""
+    """What is learned, and the model to start from. The two sides may be `joined` even with no cross_cov."""
     if not isinstance(model, Model):
         raise TypeError(f"em starts from a Model, not a {type(model).__name__}")
     layout, structure = model._layout, dict(structure or {})
@@ -153,7 +172,7 @@ def read_free_entries(
     if isinstance(model.prior, str) and model.prior == "stationary":
         model = model.replace(prior=layout.gaussian_prior())
     masks, starts = {}, {}
-    joined = "cross_cov" in names or "cross_cov" in layout.stacks
+    joined = joined or "cross_cov" in names or "cross_cov" in layout.stacks
     for name in names:
         if name.endswith("input") and not layout.inputs:
             raise ValueError(f"to learn {name}, give the model one to start from, such as zeros")

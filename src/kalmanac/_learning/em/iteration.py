@@ -1,7 +1,7 @@
 """Turin's re-estimation: the EM algorithm, accelerated by SQUAREM."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,11 +16,12 @@ from ..._verbs.kinds import AnyKind, serve, serves
 from ..._verbs.options import Precision
 from ..._verbs.problem import Problem, owned_inputs
 from ..._warnings import AccuracyWarning, ConvergenceWarning, muted, warn
+from ..likelihood.fitting import Fittable
 from ..optimise import covariances, standard_errors
 from ..progress import reporter
 from ..result import Fit
 from ..score import run_sums, stack_gradients
-from .entries import FreeEntries, read_free_entries, value_of, warn_of_frozen, with_sound_values, with_values
+from .entries import FreeEntries, read_free_entries, sized, value_of, warn_of_frozen, with_sound_values, with_values
 from .reestimate import Step, pooled, reestimate
 
 EVERY_MATRIX = ("transition", "observation", "process_cov", "obs_cov")
@@ -51,7 +52,7 @@ def _leap(before: Point, now: Point, longest: float) -> tuple[Model | None, floa
     first = {name: before.step.values[name] - value for name, value in start.items()}
     bend = {name: now.step.values[name] - value - 2 * first[name] for name, value in start.items()}
     weights = {name: 1 / np.where(unit > 0, unit, np.inf) for name, unit in now.step.units.items()}
-    moved, bent = (sum(((part[name] * weights[name]) ** 2).sum() for name in start) for part in (first, bend))
+    moved, bent = (sum((np.abs(part[name] * weights[name]) ** 2).sum() for name in start) for part in (first, bend))
     length = min(longest, np.sqrt(moved / bent)) if bent > 0 else 1
     while length > 1.1:
         try:
@@ -134,9 +135,7 @@ class Errors:
         model, data = self.model, self.data.unlabelled()
         units = Point(model, self.learned, expectation(data, self.u, self.learned, "auto", None)).step.units
         directions = [
-            (name, one * np.mean(np.broadcast_to(units[name], one.shape)[one]))
-            for name in self.learned.masks
-            for one in self.learned.directions(name)
+            (name, sized(one, units[name])) for name in self.learned.masks for one in self.learned.directions(name)
         ]
 
         def slopes(name: str, change: Array) -> Array:
@@ -145,7 +144,7 @@ class Errors:
             except ValueError:
                 return np.full(len(directions), np.nan)
             gradients = stack_gradients(Problem(moved, data, self.u), "auto", None)[1]
-            return np.array([(gradients[other] * one).sum() for other, one in directions])
+            return np.array([(gradients[other] * one.conj()).real.sum() for other, one in directions])
 
         information = np.array(
             [(slopes(name, -1e-5 * one) - slopes(name, 1e-5 * one)) / 2e-5 for name, one in directions]
@@ -153,9 +152,12 @@ class Errors:
         at_edge = np.isnan(information).any(1)
         information = np.nan_to_num(information + information.T) / 2
         errors = standard_errors(covariances(information[None], np.eye(len(directions))[None], at_edge[None])[0])
-        result = {name: np.zeros(mask.shape) for name, mask in self.learned.masks.items()}
+        result = {
+            name: np.zeros(mask.shape, complex if self.learned.is_complex else float)
+            for name, mask in self.learned.masks.items()
+        }
         for (name, one), error in zip(directions, errors, strict=True):
-            result[name] += np.where(one != 0, error * one, 0)
+            result[name] += np.where(one != 0, error * np.abs(one) * (1j if one.imag.any() else 1), 0)
         return result
 
 
@@ -189,13 +191,14 @@ def as_fit(last: Point, history: Array, message: str, learned: FreeEntries, **re
 
 
 def em(
-    model: AnyKind[Any, Any],
+    model: AnyKind[Any, Any] | Fittable,
     y: Any,
     learn: str | Iterable[str] = EVERY_MATRIX,
     structure: Mapping[str, Any] | None = None,
     max_iter: int = 100,
     tol: float = 1e-8,
     *,
+    tied: str | Iterable[str] | None = None,
     u: Any = None,
     precision: Precision = "auto",
     threads: int | None = None,
@@ -205,21 +208,25 @@ def em(
 
     Parameters
     ----------
-    model : Model or SwitchingModel
-        The start; `subspace` finds one. It must be real. A stationary prior is fixed at the start's.
+    model : Model, SwitchingModel, GridModel, or a Family of GridModels
+        The start; `subspace` finds one. A stationary prior is fixed at the start's. For complex data, what is learned
+        is complex. Of a Family it learns all the parameters.
     y, u, precision, threads
         As for `filter`. Several series, of any lengths, share what is learned.
     learn : names
         Any of the model's coefficients, ``"prior_mean"``, ``"prior_cov"``, or ``"prior"`` for both. They, and the
         noise of their equation, must be constant. EM cannot move a variance away from exactly zero.
         Each regime of a SwitchingModel learns its own. It has ``"switch"``, which the default includes, and
-        ``"initial"``, and cannot learn its priors.
+        ``"initial"``, and cannot learn its priors. A GridModel has the tables ``"transition"``, which is the default,
+        and ``"prior"``.
     structure : dict, optional
         For each name ``"diagonal"``; for a covariance ``"scalar"``; or a mask, True for the entries to learn.
         The others keep their values.
     max_iter : int
     tol : float
         Stop when a step raises the log-likelihood by less than this for each observation. 0 runs every iteration.
+    tied : names, optional
+        For a SwitchingModel: those of `learn` that all regimes share. They start at the regimes' mean.
     progress : bool or callable
         As for `fit`.
 
@@ -246,8 +253,7 @@ def _em(
 ) -> Fit:
     learned, model = read_free_entries(model, learn, structure)
     problem = Problem(model, y, u)
-    if problem.is_complex:
-        raise ValueError("em learns real models; for a complex one, write a Family for fit")
+    learned = replace(learned, is_complex=problem.is_complex)
     data, u = problem.data.owned(), owned_inputs(model, u)
     cells = int((~np.isnan(data.cells)).sum())
     last, history, message = iterate(

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Array
-from ..._model.covariance import clipped, variances
+from ..._model.circular import complex_covariances
+from ..._model.covariance import adjoint, clipped, variances
 from ..._model.model import Model
 from .entries import SIDES, FreeEntries, value_of
 
@@ -36,34 +37,48 @@ def pooled(sums: Array, centres: Array) -> tuple[Array, Array]:
     return (sums + shifts.swapaxes(-1, -2) * sums[..., -1:, :]).sum(0), centre
 
 
-def _solve(matrix: Array, right: Array) -> Array:
-    """For a semidefinite matrix, in units of its own diagonal. Directions that it lacks get zero."""
+def circular_sums(sums: Array, centre: Array, noises: int = 0) -> tuple[Array, Array]:
+    """Those of complex numbers, from those of their parts. The gradient in each of the first `noises` is halved, as
+    each part has half of the variance."""
+    whole = complex_covariances(np.pad(sums, ((0, 0), (0, 1), (0, 1))))
+    halves = np.where(np.arange(whole.shape[-1]) < noises, 0.5, 1)
+    return whole * halves * halves[:, None], np.ascontiguousarray(centre).view(complex)
+
+
+def solve_semidefinite(matrix: Array, right: Array) -> Array:
+    """In units of the matrix's own diagonal. Directions that it lacks get zero."""
     scale = np.sqrt(np.where(variances(matrix) > 0, variances(matrix), 1))[:, None]
     return np.linalg.lstsq(matrix / scale / scale.T, right / scale, rcond=1e-13)[0] / scale
 
 
-def _regressors(free: Array, centre: Array) -> Array:
-    """A row's free regressors in terms of the centred z. With its offset free they may stay centred."""
-    basis = np.eye(len(free))
-    basis[:-1, -1] = 0 if free[-1] else centre
+def regressors(free: Array, centre: Array, stay_centred: bool) -> Array:
+    """A row's free regressors in terms of the centred z. They may stay centred if its offset can make up for that."""
+    basis = np.eye(len(free), dtype=centre.dtype)
+    basis[:-1, -1] = 0 if stay_centred else centre
     return basis[free]
+
+
+def normal_equations(noise: Array, cross: Array, second: Array, basis: Array, rows: Array) -> tuple[Array, Array]:
+    """Of generalised least squares, for the weight of each regressor of the `basis` in its row."""
+    precision = solve_semidefinite(noise + 1e-10 * np.diag(variances(noise)), np.eye(len(noise)))
+    normal = precision[np.ix_(rows, rows)] * (basis @ second @ adjoint(basis)).T
+    return normal, ((precision @ cross)[rows] * basis.conj()).sum(1, keepdims=True)
 
 
 def _change_of_means(free: Array, noise: Array, cross: Array, second: Array, centre: Array) -> Array:
     """Generalised least squares for the free entries, in terms of the centred z."""
-    change = np.zeros(cross.shape)
+    change = np.zeros(cross.shape, cross.dtype)
     if not free.any():
         return change
     if (free == free[0]).all() or np.count_nonzero(noise) == np.count_nonzero(variances(noise)):  # the rows separate
         for pattern in np.unique(free[free.any(1)], axis=0):
-            basis, rows = _regressors(pattern, centre), (free == pattern).all(1)
-            change[rows] = _solve(basis @ second @ basis.T, basis @ cross[rows].T).T @ basis
+            basis, rows = regressors(pattern, centre, pattern[-1]), (free == pattern).all(1)
+            weights = solve_semidefinite(basis @ second @ adjoint(basis), basis @ adjoint(cross[rows]))
+            change[rows] = adjoint(weights) @ basis
         return change
     free = free & (variances(noise) > 0)[:, None]  # a row with no noise cannot move
-    precision = _solve(noise + 1e-10 * np.diag(variances(noise)), np.eye(len(noise)))
-    basis, rows = np.concatenate([_regressors(pattern, centre) for pattern in free]), np.nonzero(free)[0]
-    normal = precision[np.ix_(rows, rows)] * (basis @ second @ basis.T)
-    np.add.at(change, rows, _solve(normal, ((precision @ cross)[rows] * basis).sum(1, keepdims=True)) * basis)
+    basis, rows = np.concatenate([regressors(pattern, centre, pattern[-1]) for pattern in free]), np.nonzero(free)[0]
+    np.add.at(change, rows, solve_semidefinite(*normal_equations(noise, cross, second, basis, rows)) * basis)
     return change
 
 
@@ -73,13 +88,13 @@ def _by_scoring(cov: Array, sample: Array, directions: Array) -> Array:
     def worth(trial: Array) -> float:
         try:
             return float(
-                -2 * np.log(variances(np.linalg.cholesky(trial))).sum() - np.linalg.solve(trial, sample).trace()
+                -2 * np.log(variances(np.linalg.cholesky(trial))).sum() - np.linalg.solve(trial, sample).trace().real
             )
         except np.linalg.LinAlgError:
             return -np.inf
 
     if not (noisy := variances(cov) > 0).all():  # what has no noise keeps none
-        own, best = np.ix_(noisy, noisy), cov.copy()
+        own, best = np.ix_(noisy, noisy), cov.astype(sample.dtype)
         best[own] = _by_scoring(cov[own], sample[own], directions[:, noisy][:, :, noisy])
         return best
     if worth(cov) == -np.inf:
@@ -88,8 +103,9 @@ def _by_scoring(cov: Array, sample: Array, directions: Array) -> Array:
         )
     for _ in range(3):
         whitened = np.linalg.solve(cov, directions)
-        slopes = np.einsum("aij,ji->a", whitened, np.linalg.solve(cov, sample - cov))
-        step = np.tensordot(_solve(np.einsum("aij,bji->ab", whitened, whitened), slopes[:, None])[:, 0], directions, 1)
+        slopes = np.einsum("aij,ji->a", whitened, np.linalg.solve(cov, sample - cov)).real
+        information = np.einsum("aij,bji->ab", whitened, whitened).real
+        step = np.tensordot(solve_semidefinite(information, slopes[:, None])[:, 0], directions, 1)
         cov = next((cov + step / 2**k for k in range(30) if worth(cov + step / 2**k) >= worth(cov)), cov)
     return cov
 
@@ -98,9 +114,9 @@ def _best_cov(cov: Array, sample: Array, learned: FreeEntries, places: dict[str,
     """The covariance that best fits the sample's. `places` has those of its parts that are learned."""
 
     def placed(name: str, mask: Array) -> Array:
-        whole = np.zeros(cov.shape, bool)
-        whole[places[name]] = mask
-        return whole | whole.T
+        whole = np.zeros(cov.shape, mask.dtype)
+        whole[places[name][::-1]], whole[places[name]] = adjoint(mask), mask
+        return whole
 
     if any(learned.masks[name].sum() == cov.size for name in places):
         return sample
@@ -114,7 +130,7 @@ def _best_cov(cov: Array, sample: Array, learned: FreeEntries, places: dict[str,
         if not learned.tied & places.keys() or "cross_cov" not in places:
             return best
     return _by_scoring(
-        cov, sample, np.array([placed(name, one) for name in places for one in learned.directions(name)], float)
+        cov, sample, np.array([placed(name, one) for name in places for one in learned.directions(name)]) + 0.0
     )
 
 
@@ -125,44 +141,74 @@ def _semidefinite(cov: Array) -> Array:
     return clipped(cov * kept) * (kept | kept.T)
 
 
-def _learn_sides(
-    step: Step, model: Model, learned: FreeEntries, sides: list[int], sums: Array, centre: Array, of_noise: bool = False
-) -> None:
-    """The sums are of the gradient, or else `of_noise` itself."""
-    n, m = model.n_states, model.n_states + model.n_outputs
-    start = n * sides[0]
-    rows = {side: slice(n * side - start, (m if side else n) - start) for side in sides}
-    means: dict[str, tuple[slice, Any]] = {
-        name: (rows[side], columns)
-        for side in sides
-        for name, columns in zip(SIDES[side], (slice(n), slice(n, -1), -1), strict=False)
-        if name in learned.masks
-    }
-    covs = {SIDES[side][-1]: (rows[side], rows[side]) for side in sides}
-    covs |= {"cross_cov": (rows[0], rows[1])} if len(sides) == 2 else {}
-    places, count = {name: place for name, place in covs.items() if name in learned.masks}, sums[-1, -1]
-    if not (means or places) or not count:
-        return
-    own = slice(start, m if sides[-1] else n)
-    noise = np.zeros((own.stop - start,) * 2)
-    for name, place in covs.items():
-        noise[place], noise[place[::-1]] = value_of(model, name), value_of(model, name).T
-    excess = sums[own, own] - count * noise if of_noise else noise @ sums[own, own] @ noise
-    std = np.sqrt(variances(noise))
-    if means:
-        cross = sums[own, m:] if of_noise else noise @ sums[own, m:]
-        second, free = sums[m:, m:], np.zeros((len(noise), len(sums) - m), bool)
-        for name, (row, columns) in means.items():
-            free[row, columns] = learned.masks[name]
-        change = _change_of_means(free, noise, cross, second, centre)
-        excess = excess - change @ cross.T - cross @ change.T + change @ second @ change.T
-        change[:, -1] -= change[:, :-1] @ centre
-        for name, (row, columns) in means.items():
-            step.values[name] = value_of(model, name) + np.where(free, change, 0)[row, columns]
-            step.units[name] = (std[:, None] * np.sqrt(count / variances(second).clip(1e-300)))[row, columns]
-    best = _best_cov(noise, _semidefinite(noise + excess / count), learned, places) if places else noise
-    for name, place in places.items():
-        step.values[name], step.units[name] = best[place], (std * std[:, None])[place]
+class Regression:
+    """That of some sides, which writes its results into the step. The sums are of the gradient, or else `of_noise`
+    itself."""
+
+    def __init__(
+        self,
+        step: Step,
+        model: Model,
+        learned: FreeEntries,
+        sides: list[int],
+        sums: Array,
+        centre: Array,
+        of_noise: bool = False,
+    ) -> None:
+        self.step, self.model, self.learned, self.centre, self.count = step, model, learned, centre, sums[-1, -1].real
+        n, m = model.n_states, model.n_states + model.n_outputs
+        start = n * sides[0]
+        rows = {side: slice(n * side - start, (m if side else n) - start) for side in sides}
+        self.means: dict[str, Any] = {
+            name: (rows[side], columns)
+            for side in sides
+            for name, columns in zip(SIDES[side], (slice(n), slice(n, -1), -1), strict=False)
+            if name in learned.masks
+        }
+        covs = {SIDES[side][-1]: (rows[side], rows[side]) for side in sides}
+        covs |= {"cross_cov": (rows[0], rows[1])} if len(sides) == 2 else {}
+        self.places = {name: place for name, place in covs.items() if name in learned.masks}
+        if not (self.means or self.places):
+            return
+        own = slice(start, m if sides[-1] else n)
+        self.noise = noise = np.zeros((own.stop - start,) * 2, sums.dtype)
+        for name, place in covs.items():
+            noise[place], noise[place[::-1]] = value_of(model, name), adjoint(value_of(model, name))
+        self.excess = sums[own, own] - self.count * noise if of_noise else noise @ sums[own, own] @ noise
+        self.cross, self.second = sums[own, m:] if of_noise else noise @ sums[own, m:], sums[m:, m:]
+        self.free, self.std = np.zeros(self.cross.shape, bool), np.sqrt(variances(noise))
+        for name in self.means:
+            self.free[self.means[name]] = learned.masks[name]
+
+    def best_change(self) -> Array:
+        return _change_of_means(self.free, self.noise, self.cross, self.second, self.centre)
+
+    def move_means(self, change: Array) -> None:
+        if not self.means:
+            return
+        lost = change @ adjoint(self.cross)
+        self.excess = self.excess - lost - adjoint(lost) + change @ self.second @ adjoint(change)
+        change[:, -1] -= change[:, :-1] @ self.centre
+        units = self.std[:, None] * np.sqrt(self.count / variances(self.second).clip(1e-300))
+        for name, place in self.means.items():
+            self.step.values[name] = value_of(self.model, name) + np.where(self.free, change, 0)[place]
+            self.step.units[name] = units[place]
+
+    def sample(self) -> Array:
+        """The noise's mean square."""
+        return _semidefinite(self.noise + self.excess / self.count) if self.places else self.noise
+
+    def move_covs(self, sample: Array) -> None:
+        best = _best_cov(self.noise, sample, self.learned, self.places) if self.places else self.noise
+        for name, place in self.places.items():
+            self.step.values[name], self.step.units[name] = best[place], (self.std * self.std[:, None])[place]
+
+
+def _learn_sides(step: Step, model: Model, learned: FreeEntries, sides: list[int], sums: Array, centre: Array) -> None:
+    own = Regression(step, model, learned, sides, sums, centre)
+    if (own.means or own.places) and own.count:
+        own.move_means(own.best_change())
+        own.move_covs(own.sample())
 
 
 def _learn_prior(step: Step, model: Model, learned: FreeEntries, gradient: Array) -> None:
@@ -173,8 +219,8 @@ def _learn_prior(step: Step, model: Model, learned: FreeEntries, gradient: Array
     sample = (
         cov
         + 2 * cov @ gradient[1:] @ cov
-        + np.outer(deviation - change, deviation - change)
-        - np.outer(deviation, deviation)
+        + np.outer(deviation - change, (deviation - change).conj())
+        - np.outer(deviation, deviation.conj())
     )
     std = np.sqrt(variances(cov))
     if "prior_mean" in learned.masks:
@@ -184,22 +230,17 @@ def _learn_prior(step: Step, model: Model, learned: FreeEntries, gradient: Array
         step.units["prior_cov"] = np.outer(std, std)
 
 
-def _standing_still(model: Model, learned: FreeEntries) -> Step:
+def standing_still(model: Model, learned: FreeEntries) -> Step:
     return Step({name: value_of(model, name) for name in learned.masks}, {name: np.zeros(()) for name in learned.masks})
-
-
-def regress_on_moments(model: Model, learned: FreeEntries, sums: Array, centre: Array) -> Step:
-    """From weighted sums (2, z, z) with the noise in the gradient's place: over the moves, and over the rows."""
-    step = _standing_still(model, learned)
-    for side in (0, 1):
-        if sums[side, -1, -1] > 1e-8:
-            _learn_sides(step, model, learned, [side], sums[side], centre, of_noise=True)
-    return step
 
 
 def reestimate(model: Model, learned: FreeEntries, sums: Array, centre: Array, prior_gradient: Array) -> Step:
     """From the pooled sums (2, z, z), and the mean over series of the prior's gradient (1 + n, n)."""
-    step = _standing_still(model, learned)
+    step = standing_still(model, learned)
+    if learned.is_complex:
+        sums, centre = circular_sums(sums, centre, model.n_states + model.n_outputs)
+        slope = np.ascontiguousarray(prior_gradient[:1]).view(complex)
+        prior_gradient = np.r_[slope / 2, complex_covariances(prior_gradient[1:]) / 4]
     if learned.joins_sides(model):
         _learn_sides(step, model, learned, [0, 1], sums.sum(0), centre)
     else:  # the move out of the last step is then of no concern

@@ -15,7 +15,7 @@ from ..._streams.checkpoint import Shapes
 from ..._streams.recursion import RecursionStream
 from ..._verbs.estimate import Estimate
 from ..._verbs.origin import Origin
-from .lag_moments import SOUND, LagMoments, Sensors
+from .lag_moments import SOUND, LagMoments, Sensors, as_model
 
 
 @stored("adaptive filter", in_files=True)
@@ -34,9 +34,13 @@ class AdaptiveFilter(RecursionStream):
     forgetting : float
         For a drifting system: each new run of three rows leaves this share of the earlier ones' weight, so that about
         ``1 / (1 - forgetting)`` of them count.
+    running : bool
+        As for `identify`: the paper's own form.
     """
 
-    def __init__(self, n: int, observation: ArrayLike | None = None, *, forgetting: float = 1.0) -> None:
+    def __init__(
+        self, n: int, observation: ArrayLike | None = None, *, forgetting: float = 1.0, running: bool = False
+    ) -> None:
         n = whole_number("n", n, 1)
         self._sensors = Sensors(np.eye(n) if observation is None else observation)
         if self._sensors.model.n_states != n:
@@ -47,7 +51,8 @@ class AdaptiveFilter(RecursionStream):
                 f"{counted(n, 'state')}, not {forgetting!r}"
             )
         self._forgetting: float = float(forgetting)
-        plan = partial(self._sensors.plan, method="adaptive", forgetting=self._forgetting)
+        self._running: bool = bool(running)
+        plan = partial(self._sensors.plan, method="adaptive", forgetting=self._forgetting, running=self._running)
         self._start(plan, self._sensors.model.n_outputs, 0)
 
     def _split(self, report: Array) -> dict[str, Array]:
@@ -97,7 +102,7 @@ class AdaptiveFilter(RecursionStream):
     def model(self) -> Model | None:
         """The model of those, with any negative eigenvalue of a covariance set to zero."""
         raw = self.estimates
-        return None if raw is None else self._sensors.as_model(raw)
+        return None if raw is None else as_model(self._sensors.model, raw)
 
     @property
     def gain(self) -> Array:
@@ -110,12 +115,23 @@ class AdaptiveFilter(RecursionStream):
 
     def _arguments(self) -> dict[str, Any]:
         model = self._sensors.model
-        return {"n": model.n_states, "observation": model.observation, "forgetting": self._forgetting}
+        return {
+            "n": model.n_states,
+            "observation": model.observation,
+            "forgetting": self._forgetting,
+            "running": self._running,
+        }
 
     def _memory_shapes(self) -> Shapes:
         p, n = self._sensors.model.observation.shape
         state: Shapes = {"mean": (n,), "cov": (n, n), "predicted_cov": (n, n), "recent_rows": (2 * n + p,)}
-        return {"run": (), "unclipped": ()} | self._sensors.estimate_shapes | state | self._sensors.factor_shapes
+        return (
+            {"run": (), "unclipped": ()}
+            | self._sensors.estimate_shapes
+            | state
+            | self._sensors.factor_shapes
+            | self._sensors.sum_shapes(self._running)
+        )
 
     def __repr__(self) -> str:
         return (

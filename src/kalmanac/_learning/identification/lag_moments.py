@@ -10,6 +10,7 @@ from ..._arrays import Array, as_numbers
 from ..._core._native import Recursion
 from ..._data.columns import columns_of
 from ..._data.data import guess_width
+from ..._model.circular import complex_covariances, real_cells, real_matrices
 from ..._model.covariance import clipped
 from ..._model.model import Model
 from ..._stored import stored
@@ -75,9 +76,13 @@ class Sensors:
         self.factor_shapes: Shapes = {"oldest": (n, n), "middle": (2 * n, n), "last": (2 * n + p, p)}
         self.is_identity = p == n and (np.eye(n) == C).all()
 
-    def plan(self, recursion: Recursion, method: str, forgetting: float = 1) -> None:
+    def plan(self, recursion: Recursion, method: str, forgetting: float = 1, running: bool = False) -> None:
         table = None if self.is_identity else np.stack([self.basis, np.linalg.inv(self.basis)])
-        recursion._open(method, [self.model._layout.real], table, forgetting=forgetting)
+        recursion._open(method, [self.model._layout.real], table, forgetting=forgetting, running=running)
+
+    def sum_shapes(self, running: bool) -> Shapes:
+        p, n = self.model.observation.shape
+        return {"one_step_squares": (p, p), "two_step_squares": (n, n)} if running else {}
 
     def split(self, report: Array, **more: tuple[int, ...]) -> dict[str, Array]:
         return split(report, self.estimate_shapes | more)
@@ -91,9 +96,11 @@ class Sensors:
             parts["transition_t"].T.copy(), (Q + Q.T) / 2, (R + R.T) / 2, float(parts["triples"]), definite
         )
 
-    def as_model(self, raw: LagMoments) -> Model:
-        Q, R = clipped(raw.process_cov), clipped(raw.obs_cov)
-        return self.model.replace(transition=raw.transition, process_cov=Q, obs_cov=R)
+
+def as_model(sensors: Model, raw: LagMoments) -> Model:
+    return sensors.replace(
+        transition=raw.transition, process_cov=clipped(raw.process_cov), obs_cov=clipped(raw.obs_cov)
+    )
 
 
 def _weakest_correlation(later: Array, triples: float) -> float:
@@ -116,7 +123,7 @@ def _doubts(raw: LagMoments, weakest: float) -> list[str]:
     return doubts
 
 
-def identify(y: Any, observation: ArrayLike | None = None, *, raw: bool = False) -> Any:
+def identify(y: Any, observation: ArrayLike | None = None, *, raw: bool = False, running: bool = False) -> Any:
     """Estimate the transition and both noises from lag moments, in one pass with no iteration.
 
     The transition must be stable and invertible, and y must have mean zero: there is no offset.
@@ -124,11 +131,15 @@ def identify(y: Any, observation: ArrayLike | None = None, *, raw: bool = False)
     Parameters
     ----------
     y : array_like, shape (T,), (T, p) or (N, T, p)
-        Or any other form that `filter` takes. Only runs of three complete rows are used. Series are pooled.
+        Or any other form that `filter` takes. Only runs of three complete rows are used. Series are pooled. Complex
+        data give a complex model.
     observation : array_like, shape (p, n), optional
         The known C, of rank n. The default is the identity.
     raw : bool
         Give the estimates as they are, not as a model.
+    running : bool
+        Estimate the noises by the paper's (2.2), whose every term has the transition that was estimated at its own row.
+        By default all have the last, which is far steadier. It takes real data.
 
     Returns
     -------
@@ -144,16 +155,28 @@ def identify(y: Any, observation: ArrayLike | None = None, *, raw: bool = False)
     UserWarning
         If the data say little, the estimate is not stable, or a covariance had to be made semidefinite.
     """
-    sensors = Sensors(np.eye(guess_width(y)) if observation is None else observation)
-    problem, recursion = Problem(sensors.model, y, None), Recursion()
-    check_real("identification by lag moments", problem.is_complex)
-    sensors.plan(recursion, "lag moments")
-    recursion._run(problem.cells, problem.data.starts, None, 0, problem.series, problem.describe_place)
+    given = np.atleast_2d(as_numbers("observation", np.eye(guess_width(y)) if observation is None else observation))
+    if given.ndim != 2:
+        raise ValueError(f"observation must be one constant matrix, but it has shape {given.shape}")
+    model = Model(transition=np.eye(given.shape[1]), observation=given, process_cov=0, obs_cov=0)
+    problem, recursion = Problem(model, y, None), Recursion()
+    check_real("the running form", running and problem.is_complex)
+    sensors, cells, starts = (
+        Sensors(real_matrices(given) if problem.is_complex else given),
+        problem.cells,
+        problem.data.starts,
+    )
+    if problem.is_complex:  # the moments of y and of i y together are those of a circular process
+        cells = np.concatenate([cells, real_cells(1j * problem.data.cells)], int(starts is not None))
+        starts = None if starts is None else np.r_[starts, starts[-1] + starts[1:]]
+    sensors.plan(recursion, "lag moments", running=bool(running))
+    recursion._run(cells, starts, None, 0, problem.series << problem.is_complex, problem.describe_place)
     n, parts = sensors.model.n_states, sensors.split(recursion._report(), **sensors.factor_shapes)
-    found = sensors.estimates(parts)
+    found, copies = sensors.estimates(parts), 1 + problem.is_complex
     if found is None:
         raise ValueError(
-            f"y has {parts['triples']:.0f} runs of three complete rows, but {n} states need more than {n}"
+            f"y has {parts['triples'] / copies:.0f} runs of three complete rows, but {n // copies} states "
+            f"need more than {n // copies}"
             if parts["triples"] <= n
             else "the lag moments of y are singular, so they do not determine the transition: a column is zero, "
             "columns depend on one another, or the transition is not invertible"
@@ -163,4 +186,7 @@ def identify(y: Any, observation: ArrayLike | None = None, *, raw: bool = False)
         doubts.append("an estimated covariance is not positive; the model has its negative eigenvalues set to zero")
     if doubts:
         warn("; ".join(doubts))
-    return found if raw else sensors.as_model(found)._with_columns(columns_of(problem.data, with_series=False))
+    if problem.is_complex:
+        A, Q, R = map(complex_covariances, (found.transition / 2, found.process_cov, found.obs_cov))
+        found = LagMoments(A, Q, R, found.triples / 2, found.definite)
+    return found if raw else as_model(model, found)._with_columns(columns_of(problem.data, with_series=False))

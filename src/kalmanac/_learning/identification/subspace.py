@@ -8,6 +8,7 @@ from ..._arrays import Array, whole_number
 from ..._data.columns import columns_of
 from ..._data.data import guess_width, read_data
 from ..._data.dates import check_dates
+from ..._model.covariance import adjoint
 from ..._model.model import Model
 from ..._model.prior import Gaussian
 from ..._verbs.smoothing import impute
@@ -19,7 +20,7 @@ LEAST_NOISE = 0.01
 
 def _whitener(values: Array) -> Array:
     """With few rows for the columns, shrinking keeps chance correlations from looking perfect."""
-    sizes, axes = np.linalg.eigh(values.T @ values / len(values))
+    sizes, axes = np.linalg.eigh(adjoint(values) @ values / len(values))
     return axes / np.sqrt(sizes.clip(0) + RIDGE + (values.shape[1] / len(values)) ** 2)
 
 
@@ -27,7 +28,7 @@ def _regress(inputs: Array, outputs: Array) -> tuple[Array, Array]:
     """The coefficients, and the covariance of what they leave."""
     weights = np.linalg.lstsq(inputs, outputs, rcond=1e-10)[0]
     errors = outputs - inputs @ weights
-    return weights.T, errors.T @ errors / len(errors)
+    return weights.T, errors.T @ errors.conj() / len(errors)
 
 
 def _standard_model(series: list[Array], n: int, horizon: int) -> Model:
@@ -40,14 +41,14 @@ def _standard_model(series: list[Array], n: int, horizon: int) -> Model:
     ]
     past, future = np.split(np.concatenate(windows).reshape(-1, 2 * horizon * p), 2, axis=1)
     of_past = _whitener(past)
-    directions = np.linalg.svd((past @ of_past).T @ (future @ _whitener(future)), full_matrices=False)[0][:, :n]
+    directions = np.linalg.svd(adjoint(past @ of_past) @ (future @ _whitener(future)), full_matrices=False)[0][:, :n]
     states = past @ of_past @ directions
     follows = np.ones(len(states) - 1, bool)
     follows[np.cumsum([len(own) for own in windows])[:-1] - 1] = False
     A, Q = _regress(states[:-1][follows], states[1:][follows])
     C, R = _regress(states, future[:, :p])
     radius = np.abs(np.linalg.eigvals(A)).max()
-    spread = states.T @ states / len(states) + LEAST_NOISE * np.eye(n)
+    spread = states.T @ states.conj() / len(states) + LEAST_NOISE * np.eye(n)
     return Model(
         transition=A / max(1, radius / 0.999),
         observation=C,
@@ -77,8 +78,8 @@ def subspace(y: Any, states: int, *, horizon: int | None = None) -> Model:
     n, data = whole_number("states", states, 1), read_data(y, guess_width(y))
     check_dates(data.index, steps_are_equal=True)
     cells, p = data.cells.reshape(-1, data.cells.shape[2]), data.cells.shape[2]
-    if cells.dtype.kind == "c" or np.isinf(cells).any():
-        raise ValueError("y must be real and finite, or NaN where it is missing")
+    if np.isinf(cells).any():
+        raise ValueError("y must be finite, or NaN where it is missing")
     lengths, least = data.lengths, -(-n // p)
     usual = min(2 * least + 2 + 8 // p, int(lengths.sum()) // (8 * p), (int(lengths.max(initial=0)) - 1) // 3)
     horizon = max(least, usual) if horizon is None else whole_number("horizon", horizon, least)
@@ -88,11 +89,11 @@ def subspace(y: Any, states: int, *, horizon: int | None = None) -> Model:
     if not varies.all():
         which = np.argmin(varies) if data.outputs is None else repr(list(data.outputs)[np.argmin(varies)])
         raise ValueError(f"output {which} of y is constant or never observed")
-    mean, std = np.nanmean(cells, 0, float), np.nanstd(cells, 0, float)
+    mean, std = np.nanmean(cells, 0, dtype := np.result_type(cells, float)), np.nanstd(cells, 0, dtype).real
     series = [(data.series(i) - mean) / std for i in range(len(lengths))]
-    model = _standard_model([np.nan_to_num(own) for own in series], n, horizon)
+    model = _standard_model([np.where(np.isnan(own), 0, own) for own in series], n, horizon)
     for _ in range(3 if np.isnan(cells).any() else 0):
-        independent = model.replace(obs_cov=model.obs_cov.diagonal())
+        independent = model.replace(obs_cov=model.obs_cov.diagonal().real)
         model = _standard_model([impute(independent, own, cov=None).mean for own in series], n, horizon)
     return model.replace(
         observation=std[:, None] * model.observation, obs_cov=model.obs_cov * np.outer(std, std), obs_offset=mean

@@ -107,6 +107,16 @@ class Between(Transform):
         return np.abs((np.sin if self.reachable else np.tanh)(free)) > 1 - 1e-6
 
 
+def partial_autocorrelations(terms: Array, limit: float) -> Array:
+    """In place, from an autoregression's terms, by the Durbin-Levinson recursion backwards."""
+    for k in range(terms.shape[-1] - 1, -1, -1):
+        last, size = terms[..., k, None], np.abs(terms[..., k, None])
+        last[...] = np.where(size > limit, min(limit, 1) * (last / np.where(size > limit, size, 1)), last)
+        if k:
+            terms[..., :k] = (terms[..., :k] + last * terms[..., k - 1 :: -1].conj()) / (1 - np.abs(last) ** 2)
+    return terms
+
+
 @stored("stable transform")
 @dataclass(frozen=True)
 class Stable(Transform):
@@ -123,14 +133,7 @@ class Stable(Transform):
         return self.sign * terms
 
     def partials(self, value: Array, limit: float = np.inf) -> Array:
-        terms = self.sign * np.array(value, float)
-        for k in range(value.shape[-1] - 1, -1, -1):
-            terms[..., k] = last = terms[..., k].clip(-limit, limit)
-            if k:
-                terms[..., :k] = (terms[..., :k] + last[..., None] * terms[..., k - 1 :: -1]) / (
-                    1 - last[..., None] ** 2
-                )
-        return terms
+        return partial_autocorrelations(self.sign * np.array(value, float), limit)
 
     def free(self, value: Array, unit: Any, closely: bool = False) -> Array:
         return self.partial.free(self.partials(value, INSIDE if closely else 0.98), unit, closely)
@@ -144,6 +147,37 @@ class Stable(Transform):
         super().check(name, value)
         if not self.partial.reachable and not self.admits(value).all():
             raise ValueError(f"{name}={value.squeeze()} is not stationary: give a unit root as a difference")
+
+
+@stored("circular stable transform")
+@dataclass(frozen=True)
+class CircularStable(Transform):
+    """`Stable` for complex terms, whose real and imaginary parts alternate. It computes with those parts, so that it
+    too takes a complex step."""
+
+    sign: int
+
+    def value(self, free: Array, unit: Any) -> Array:
+        shrink = INSIDE / np.sqrt(1 + free[..., ::2] ** 2 + free[..., 1::2] ** 2)
+        real, imag = free[..., ::2] * shrink, free[..., 1::2] * shrink
+        for k in range(1, real.shape[-1]):
+            a, b, c, d = real[..., k, None], imag[..., k, None], real[..., k - 1 :: -1], imag[..., k - 1 :: -1]
+            real[..., :k], imag[..., :k] = real[..., :k] - a * c - b * d, imag[..., :k] - b * c + a * d
+        return self.sign * np.stack([real, imag], -1).reshape(free.shape)
+
+    def partials(self, value: Array, limit: float = np.inf) -> Array:
+        return partial_autocorrelations(self.sign * np.array(value, float, order="C").view(complex), limit)
+
+    def free(self, value: Array, unit: Any, closely: bool = False) -> Array:
+        partials = self.partials(value, INSIDE**2 if closely else 0.9999) / INSIDE
+        return (partials / np.sqrt(1 - np.abs(partials) ** 2)).view(float)
+
+    def admits(self, value: Array) -> Any:
+        with np.errstate(all="ignore"):
+            return (np.abs(self.partials(value)) < 1).all(-1)
+
+    def at_edge(self, free: Array) -> Array:
+        return (free[..., ::2] ** 2 + free[..., 1::2] ** 2 > 1e6).repeat(2, -1)
 
 
 @stored("pattern")
@@ -175,11 +209,12 @@ class Parameter:
     _start: Any = None
     _unit: Any = 1.0
     _pattern: Pattern | None = None
+    _is_complex: bool = False  # each entry is then two coordinates
 
     @property
     def _size(self) -> int:
         """How many of its entries are learned."""
-        return math.prod(self._shape) if self._pattern is None else len(self._pattern.firsts)
+        return math.prod(self._shape) << self._is_complex if self._pattern is None else len(self._pattern.firsts)
 
     def _whole(self, learned: Array, filler: Any = None) -> Array:
         """All of its entries, on a last axis. The fixed ones have their values, or the `filler`."""
@@ -187,6 +222,11 @@ class Parameter:
             return learned
         own = learned[..., pattern.sources] if learned.shape[-1] else learned.sum(-1, keepdims=True)
         return np.where(pattern.sources < 0, pattern.fixed if filler is None else filler, own)
+
+    def _as_numbers(self, entries: Array) -> Array:
+        if not self._is_complex:
+            return entries
+        return entries[..., ::2] if entries.dtype == bool else np.array(entries, float, order="C").view(complex)
 
     def _learned(self, whole: Array) -> Array:
         return whole if self._pattern is None else whole[..., self._pattern.firsts]
@@ -290,15 +330,18 @@ class Space:
     def labels(self) -> list[str]:
         """Of the entries that are learned, such as ar[0]."""
         return [
-            name + subscript(np.unravel_index(entry, own._shape))
+            name + subscript(np.unravel_index(entry, own._shape)) + part
             for name, own in self.parameters.items()
             for entry in own._learned(np.arange(math.prod(own._shape)))
+            for part in ((".real", ".imag") if own._is_complex else ("",))
         ]
 
     def named(self, vectors: Array, filler: Any = None) -> dict[str, Any]:
         """Each in its own shape, after the leading axes. A `filler` stands for the entries that are fixed."""
         shaped = {
-            name: own._whole(vectors[..., self.places[name]], filler).reshape(vectors.shape[:-1] + own._shape)
+            name: own._as_numbers(own._whole(vectors[..., self.places[name]], filler)).reshape(
+                vectors.shape[:-1] + own._shape
+            )
             for name, own in self.parameters.items()
         }
         return {name: value if value.ndim else value.item() for name, value in shaped.items()}
@@ -309,13 +352,16 @@ class Space:
             raise ValueError(f"{what} lacks {', '.join(missing)}")
         parts = []
         for name, parameter in self.parameters.items():
-            value, shape = as_reals(name, params[name]), parameter._shape
+            value, shape = (as_numbers if parameter._is_complex else as_reals)(name, params[name]), parameter._shape
             value = value.reshape(shape) if value.ndim == 0 and shape == (1,) else value
             if value.shape[value.ndim - len(shape) :] != shape or value.ndim > len(shape) + 1:
                 raise ValueError(
                     f"{name} has shape {value.shape}, but it must be {shape}, after an optional series axis"
                 )
-            parts.append(parameter._learned(value.reshape(*value.shape[: value.ndim - len(shape)], math.prod(shape))))
+            value = value.reshape(*value.shape[: value.ndim - len(shape)], math.prod(shape))
+            parts.append(
+                np.array(value, complex, order="C").view(float) if parameter._is_complex else parameter._learned(value)
+            )
         leading = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
         return np.concatenate(
             [np.empty((*leading, 0)), *(np.broadcast_to(p, (*leading, p.shape[-1])) for p in parts)], -1

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -42,7 +42,7 @@ class Pass:
         return Equations.read(self.noise, last.sum(0), len(truths))
 
     def cov(self, weights: Model, scales: Array) -> Array:
-        found = self(weights, [self.noise.at(scales)])
+        found = self(weights, [self.noise.truth(scales)])
         return found.cov(found.report["sandwich"][:, :, 0, 0])
 
     def information_cov(self, scales: Array) -> Array:
@@ -79,8 +79,8 @@ class Scales:
 
     @property
     def negative(self) -> bool:
-        """Whether any of the scales is."""
-        return bool((self.scales < 0).any())
+        """Whether any of the scales is, other than that of a `cross_cov` alone."""
+        return bool((self.scales < 0)[~self._noise.signed].any())
 
     @cached_property
     def model(self) -> Model:
@@ -110,7 +110,7 @@ class Scales:
         ndarray, shape (K, K)
         """
         given = as_numbers("scales", scales)
-        if given.shape != self.scales.shape or not (np.isfinite(given) & (given >= 0)).all():
+        if given.shape != self.scales.shape or not (np.isfinite(given) & ((given >= 0) | self._noise.signed)).all():
             raise ValueError(f"scales must be {len(self.names)} finite numbers that are not negative, not {scales!r}")
         return self._cov_at(given)
 
@@ -126,17 +126,18 @@ def minque(
     *,
     components: Any = None,
     known: Mapping[Any, float] | None = None,
+    prior: Literal["flat", "model"] = "flat",
     u: Any = None,
     threads: int | None = None,
 ) -> Scales:
     """Estimate the noise levels without bias, in one pass and in memory that does not grow with the data.
 
-    The first state counts as unknown, whatever the model's prior. Several series are pooled.
+    Several series are pooled.
 
     Parameters
     ----------
     model : Model
-        Real, and with no `cross_cov`.
+        Real.
     y, u, threads
         As for `filter`.
     weights : {"model", "identity"}
@@ -144,10 +145,14 @@ def minque(
         which need no guess but are inconsistent under a unit root.
     components : list or dict, optional
         The noise is the sum of these, each times its scale. One is a pair ``(process_cov, obs_cov)`` with None or 0
-        for no part, a dict with those keys, or one of those names for the model's own. A dict of them gives them
-        names. A side that none of them touches keeps the model's noise. The default is the model's two covariances.
+        for no part, a dict with those keys, or one of those names for the model's own. A `cross_cov` may come
+        third, and the scale of one by itself may be negative. A dict of components gives them names. A covariance that
+        none of them touches stays as the model has it. The default is the model's `process_cov` and `obs_cov`.
     known : dict, optional
         Scales to hold fixed, by name or position.
+    prior : {"flat", "model"}
+        The first state counts as unknown, whatever the model's prior; or that prior is used too. A Gaussian one is
+        known, and a stationary one scales with the process noise.
 
     Returns
     -------
@@ -158,7 +163,7 @@ def minque(
     ValueError
         If the data cannot tell some components apart. It names them.
     """
-    noise = Noise(model, components, known)
+    noise = Noise(model, components, known, prior)
     working = noise.weights(weights)
     run = Pass(noise, y, u, threads)
     equations = run(working).check()
@@ -180,7 +185,7 @@ def _damped(run: Pass, scales: Array, now: Equations, step: Array) -> tuple[Arra
     """Shorten the step until the likelihood holds and it overshoots little. Near the top only the slope can tell."""
     slope, length = (now.vector - now.matrix @ scales) @ step, 1.0
     while length > 1e-12:
-        trial = (scales + length * step).clip(0)
+        trial = run.noise.clipped(scales + length * step)
         found, shorter = _at(run, trial), 0.5
         if found is not None and found.loglike >= now.loglike - 1e-10 * (1 + abs(now.loglike)):
             left = (found.vector - found.matrix @ trial) @ step
@@ -197,6 +202,7 @@ def reml(
     *,
     components: Any = None,
     known: Mapping[Any, float] | None = None,
+    prior: Literal["flat", "model"] = "flat",
     u: Any = None,
     max_iter: int = 500,
     tol: float = 1e-9,
@@ -206,7 +212,7 @@ def reml(
 
     Parameters
     ----------
-    model, y, components, known, u, threads
+    model, y, components, known, prior, u, threads
         As for `minque`. The model's own noise is the start.
     max_iter : int
     tol : float
@@ -225,7 +231,7 @@ def reml(
     max_iter = whole_number("max_iter", max_iter)
     if not tol >= 0:
         raise ValueError(f"tol must not be negative, but it is {tol!r}")
-    noise = Noise(model, components, known)
+    noise = Noise(model, components, known, prior)
     run = Pass(noise, y, u, threads)
     scales, now = np.ones(noise.free.sum()), None
     if not noise.is_own and all(getattr(model, side).any() for side in ("process_cov", "obs_cov")):

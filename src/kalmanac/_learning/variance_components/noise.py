@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,14 @@ from ..._core._native import Recursion
 from ..._model.anchor import with_anchored_prior
 from ..._model.layout import Layout
 from ..._model.model import Model
+from ..._model.prior import Gaussian
 from ..._stored import stored
 from ..._streams.checkpoint import split
 from ..._streams.recursion import ENDLESS, check_real
 from ..._warnings import warn
 
-SIDES = ("process_cov", "obs_cov")
+SIDES = ("process_cov", "obs_cov", "cross_cov")
+PRIORS = ("flat", "model")
 
 
 def _sum_stacks(terms: list[Array]) -> Array:
@@ -27,10 +29,15 @@ def _sum_stacks(terms: list[Array]) -> Array:
 
 
 def _common_shape(layouts: list[Layout]) -> Array | None:
-    """The first obs_cov, if its cells are correlated and every other is a multiple of it."""
-    first, *others = (layout.stacks["obs_cov"] for layout in layouts)
-    if layouts[0].independent or layouts[0].exact or any(R.shape[:2] != (1, 1) for R in (first, *others)):
+    """The first obs_cov, if every other is a multiple of it, and its cells are correlated or many."""
+    (first, *others), own = (layout.stacks["obs_cov"] for layout in layouts), layouts[0]
+    if (own.independent and own.outputs <= own.states + 2) or own.exact:
         return None
+    if any(R.shape[:2] != (1, 1) for R in (first, *others)) or any("cross_cov" in one.stacks for one in layouts):
+        return None
+    if all(layout.independent for layout in layouts):
+        scales = [R[0, 0].diagonal() / first[0, 0].diagonal() for R in others]
+        return np.ascontiguousarray(first[0, 0]) if all(np.ptp(s) <= 1e-14 * s[0] for s in scales) else None
     same = all(np.allclose(R, R.flat[0] / first.flat[0] * first, rtol=1e-14, atol=0) for R in others)
     return np.ascontiguousarray(first[0, 0]) if same else None
 
@@ -43,29 +50,60 @@ def _listed(names: list[str]) -> str:
 class Noise:
     """Each component is a Model with that noise and nothing else. The known ones are summed into one, which is last."""
 
-    def __init__(self, model: Model, components: Any, known: Mapping[Any, float] | None) -> None:
+    prior = "flat"
+
+    def __init__(self, model: Model, components: Any, known: Mapping[Any, float] | None, prior: str = "flat") -> None:
         if not isinstance(model, Model):
             raise TypeError(f"variance components need a Model, not a {type(model).__name__}")
         check_real("MINQUE", model._layout.is_complex)
-        if "cross_cov" in model._layout.stacks:
-            raise ValueError("MINQUE needs uncorrelated process and observation noise, but the model has a cross_cov")
-        self.model, self.is_own = model, components is None
-        named = self._name(SIDES if components is None else components)
+        check_choice("prior", prior, PRIORS)
+        self.model, self.is_own, self.prior = model, components is None, prior
+        named = self._name(SIDES[:2] if components is None else components)
         self.names, self.parts = tuple(named), [self._read(name, given) for name, given in named.items()]
         self.known = self._read_known(known or {})
         self.free = np.isnan(self.known)
         if not self.free.any():
             raise ValueError("there is no component whose scale is not known")
         # A side that no component touches keeps the model's own noise.
-        left = {side: getattr(model, side) for side in SIDES if not any(getattr(p, side).any() for p in self.parts)}
-        self.untouched = self._alone(**left)
-        self.fixed = self._alone(**self.covariances(np.nan_to_num(self.known)))
-        self.has_fixed = any(getattr(self.fixed, side).any() for side in SIDES)
+        left = {side: getattr(model, side) for side in SIDES if not any(np.any(getattr(p, side)) for p in self.parts)}
+        self.untouched = self._alone(**left, is_checked=False)
+        self.fixed = self.truth(np.nan_to_num(self.known))
+        self.has_fixed = any(
+            np.any(own) for own in (*map(partial(getattr, self.fixed), SIDES), self._first_cov(self.fixed))
+        )
 
-    def _alone(self, process_cov: Any = None, obs_cov: Any = None) -> Model:
+    @staticmethod
+    def _first_cov(model: Model) -> Array:
+        return model._layout.stacks["prior_cov"][:, 0]
+
+    def _alone(
+        self, process_cov: Any = None, obs_cov: Any = None, cross_cov: Any = None, is_checked: bool = True
+    ) -> Model:
+        """With its share of a stationary prior. A cross_cov by itself is no covariance, and may have either sign."""
         n, p = self.model.n_states, self.model.n_outputs
         Q, R = (0 if cov is None else cov for cov in (process_cov, obs_cov))
-        return Model(transition=np.eye(n), observation=np.zeros((p, n)), process_cov=Q, obs_cov=R)
+        own: dict[str, Any] = {"transition": np.eye(n), "observation": np.zeros((p, n)), "process_cov": Q, "obs_cov": R}
+        make = Model if is_checked and (np.any(Q) or np.any(R)) else Model._trusted
+        part = make(**own, cross_cov=cross_cov, prior="diffuse")
+        if self.prior == "flat" or not (isinstance(self.model.prior, str) and self.model.prior == "stationary"):
+            return part
+        settled = self.model.replace(process_cov=part.process_cov, cross_cov=None)
+        return part._with_stacks(prior_cov=settled._layout.stacks["prior_cov"])
+
+    def truth(self, scales: Array) -> Model:
+        """All the noise at these scales, with the first state's."""
+        whole = self._alone(**self.covariances(scales), is_checked=False)
+        if self.prior == "flat" or isinstance(self.model.prior, str):
+            return whole
+        return whole._with_stacks(prior_cov=self.model._layout.stacks["prior_cov"])
+
+    @cached_property
+    def signed(self) -> Array:
+        """Which of the components are a cross_cov alone."""
+        return np.array([not (p.process_cov.any() or p.obs_cov.any() or not np.any(p.cross_cov)) for p in self.parts])
+
+    def clipped(self, free_scales: Array) -> Array:
+        return np.where(self.signed[self.free], free_scales, free_scales.clip(0))
 
     @staticmethod
     def _name(components: Any) -> dict[Hashable, Any]:
@@ -78,12 +116,12 @@ class Noise:
     def _read(self, name: Hashable, given: Any) -> Model:
         if isinstance(given, str) and given in SIDES:
             given = {given: getattr(self.model, given)}
-        elif isinstance(given, tuple | list) and len(given) == 2:
-            given = dict(zip(SIDES, given, strict=True))
+        elif isinstance(given, tuple | list) and len(given) in (2, 3):
+            given = dict(zip(SIDES, given, strict=False))
         if not isinstance(given, Mapping) or given.keys() - set(SIDES):
             raise ValueError(
-                f"component {name!r} must be a pair (process_cov, obs_cov), a dict with those keys, or one of those "
-                f"names, not {given!r}"
+                f"component {name!r} must be a pair (process_cov, obs_cov), perhaps with a cross_cov, a dict with "
+                f"those keys, or one of those names, not {given!r}"
             )
         try:
             part = self._alone(**given)
@@ -119,9 +157,12 @@ class Noise:
         scales[self.free] = free_scales
         return scales
 
-    def covariances(self, scales: Array) -> dict[str, Array]:
+    def covariances(self, scales: Array) -> dict[str, Any]:
         terms = [*zip(scales, self.parts, strict=True), (1, self.untouched)]
-        return {side: _sum_stacks([scale * getattr(part, side) for scale, part in terms]) for side in SIDES}
+        own = {
+            side: [scale * cov for scale, part in terms if (cov := getattr(part, side)) is not None] for side in SIDES
+        }
+        return {side: _sum_stacks(covs) if covs else None for side, covs in own.items()}
 
     def at(self, scales: Array) -> Model:
         return self.model.replace(**self.covariances(scales))
@@ -137,10 +178,13 @@ class Noise:
                 'the transition has a unit root, so with weights="identity" the estimates are inconsistent: they do '
                 'not improve with more data; use weights="model"'
             )
-        return self.model.replace(process_cov=0, obs_cov=1)
+        given = self.model._layout.gaussian_prior()
+        return self.model.replace(
+            process_cov=0, obs_cov=1, cross_cov=None, prior=Gaussian(given.mean, 0, given.diffuse)
+        )
 
     def plan(self, recursion: Recursion, weights: Model, truths: Sequence[Model] = (), steps: int = ENDLESS) -> None:
-        flat = weights if weights.prior == "diffuse" else weights.replace(prior="diffuse")
+        flat = weights if self.prior == "model" or weights.prior == "diffuse" else weights.replace(prior="diffuse")
         layouts = [model._layout for model in (with_anchored_prior(flat), *self.directions, *truths)]
         recursion._open("minque", [own.real for own in layouts], _common_shape(layouts), len(truths), most_steps=steps)
 
@@ -206,15 +250,16 @@ class Equations:
 
     @cached_property
     def constrained(self) -> Array:
-        """The least of θ'S θ / 2 - q'θ over θ >= 0."""
-        if (self.solution >= 0).all():
+        """The least of θ'S θ / 2 - q'θ over θ >= 0, but for the scales that are signed."""
+        if (self.noise.clipped(self.solution) == self.solution).all():
             return self.solution
         from scipy.optimize import nnls
 
         root = np.linalg.cholesky(self._correlations)
         target = np.linalg.solve(root, self.vector / self.units)
         size = np.abs(target).max()
-        return nnls(root.T, target / size)[0] * size / self.units
+        either = np.c_[np.eye(len(root)), -np.eye(len(root))[:, self.noise.signed[self.noise.free]]]
+        return either @ nnls(root.T @ either, target / size)[0] * size / self.units
 
     def cov(self, sandwich: Array) -> Array:
         """Of all the scales, from that of q."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -23,7 +23,7 @@ class MinqueStream(RecursionStream):
 
     Parameters
     ----------
-    model, weights, components, known
+    model, weights, components, known, prior
         As for `minque`.
     cov : bool
         Also follow the covariance of the scales, which makes each row ten to twenty times dearer.
@@ -36,12 +36,14 @@ class MinqueStream(RecursionStream):
         *,
         components: Any = None,
         known: Mapping[Any, float] | None = None,
+        prior: Literal["flat", "model"] = "flat",
         cov: bool = False,
     ) -> None:
-        self._noise = noise = Noise(model, components, known)
+        self._noise = noise = Noise(model, components, known, prior)
         self._weights, self._truths = weights, noise.directions if cov else []
         self._columns, steps = model._columns, steps_covered([model, *noise.parts])
-        plan = partial(noise.plan, weights=noise.weights(weights), truths=self._truths, steps=steps)
+        self._working = noise.weights(weights)
+        plan = partial(noise.plan, weights=self._working, truths=self._truths, steps=steps)
         self._start(plan, model.n_outputs, model._inputs)
         self._solved: tuple[int, Equations] | None = None
 
@@ -78,7 +80,7 @@ class MinqueStream(RecursionStream):
     @property
     def negative(self) -> bool:
         """Whether any of them is."""
-        return bool((self.scales < 0).any())
+        return bool((self.scales < 0)[~self._noise.signed].any())
 
     @property
     def constrained(self) -> Array:
@@ -131,16 +133,19 @@ class MinqueStream(RecursionStream):
             "weights": self._weights,
             "components": parts,
             "known": {name: float(noise.known[i]) for i, name in enumerate(noise.names) if not noise.free[i]},
+            "prior": noise.prior,
             "cov": bool(self._truths),
         }
 
     def _memory_shapes(self) -> Shapes:
         """Each value comes with its derivatives in the K scales: `first` orders, or `both` with the second."""
         K, n, truths = len(self._noise.directions), self._noise.model.n_states, len(self._truths)
+        is_correlated = any("cross_cov" in own._layout.stacks for own in (self._working, *self._noise.directions))
+        m = 2 * n + self._sizes[0] if is_correlated else n  # with the last row's noises
         first, both = 1 + K, 1 + K + K * (K + 1) // 2
         return {
             "count": (), "log_det": (), "log_det_factor": (), "sums": (both,), "gross": (first,), "intercept": (n,),
-            "mean": (first, n), "cov": (both, n, n), "is_flat": (), "flat_effects": (both, n, n),
+            "mean": (first, m), "cov": (both, m, m), "is_flat": (), "flat_effects": (both, n, m),
             "flat_equations": (both, n, n), "flat_pivots": (n, both), "flat_squares": (n,), "flat_peaks": (n,),
             "flat_right_sides": (n, first), "sandwich": (K, K, truths, truths), "sandwich_terms": (-1,),
         }  # fmt: skip
