@@ -104,7 +104,8 @@ def name_of(kind: type) -> str:
 
 
 def find_answer(verb: Callable[..., Any], model: object) -> Answer:
-    if (kind := type(model) if type(model) in ANSWERS else kind_of(model)) is None:
+    kind = type(model) if type(model) in ANSWERS else kind_of(model)
+    if kind is None or (verb not in ANSWERS[kind] and not isinstance(model, Model | Kind)):  # a Family serves em
         raise TypeError(f"{verb.__name__} takes a model first, not a {type(model).__name__}")
     if (answer := ANSWERS[kind].get(verb)) is None:
         served = ", ".join(sorted((own.__name__ for own in ANSWERS[kind] if own not in INNER), key=str.lower))

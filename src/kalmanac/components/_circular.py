@@ -27,7 +27,8 @@ class CircularAssembly:
     def __init__(self, assembly: Assembly) -> None:
         for block, _ in assembly.blocks:
             if block.is_joint or isinstance(block, AutoArima | Density | Regression):
-                raise ValueError(f"{block.name} models real data; for complex data write a Family")
+                name = "auto_arima" if isinstance(block, AutoArima) else block.name
+                raise ValueError(f"{name} models real data; for complex data give arima its orders, or write a Family")
         if any(own._pattern is not None for own in assembly.space.parameters.values()):
             raise ValueError("for complex data a polynomial's terms must be all free or all fixed")
         self.real = Assembly(tuple((b.circular() if isinstance(b, Arima) else b, name) for b, name in assembly.blocks))

@@ -18,7 +18,6 @@ from ..._learning.likelihood.family import Family, FamilySearch
 from ..._learning.optimise import Ascent, standard_errors
 from ..._learning.progress import reporter
 from ..._learning.result import Fit
-from ..._model.covariance import is_definite
 from ..._verbs.by_length import groups_of
 from ..._verbs.forward import loglike
 from ..._verbs.kinds import serves
@@ -129,7 +128,7 @@ def _learn_parameters(model: Family, y: Any, learn: Any, structure: Mapping[str,
         raise TypeError(f"em takes a Family of GridModels, not of a {type(first).__name__}: use ka.fit")
     if learn is not EVERY_MATRIX:
         raise ValueError("em learns all the parameters of a Family, so it takes no learn")
-    units, curvature = search.units[0], dict[str, Array]()
+    units = search.units[0]
 
     def model_of(point: Array) -> GridModel:
         own = model._one_model(search.space.values(point, units))
@@ -144,12 +143,7 @@ def _learn_parameters(model: Family, y: Any, learn: Any, structure: Mapping[str,
             return np.inf
 
         with np.errstate(all="ignore"), muted(Warning):
-            found = minimize(
-                cost, point, method="BFGS", jac="3-point", options={"gtol": 1e-7, "maxiter": 20} | curvature
-            )
-        if is_definite(inverse := (found.hess_inv + found.hess_inv.T) / 2):  # it changes little between iterations
-            curvature["hess_inv0"] = inverse
-        return found.x
+            return minimize(cost, point, method="BFGS", jac="3-point", options={"gtol": 1e-7, "maxiter": 20}).x
 
     start = search.space.free(search.start, units, closely=True)
     last, fields = _iterate(start, model_of, improve, search.data, how | {"structure": structure})

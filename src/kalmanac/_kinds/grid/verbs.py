@@ -97,15 +97,13 @@ def backward(model: GridModel, y: Any, **how: Any) -> GridInformation:
 @serves(drawing.simulate, GridModel)
 def simulate(model: GridModel, steps: int, size: Size, rng: Any, **how: Any) -> tuple[Array, Array]:
     steps, shape, rng = whole_number("steps", steps), read_size(size), np.random.default_rng(rng)
-    ForwardPass(model, np.empty(0), **how)
+    ForwardPass(model, np.empty(0), **how)  # it checks the options
     check_room("the draws", math.prod(shape) * steps * (3 + model.n_states))
-    model._outcome_table("simulate")
+    outcomes, masses = model._outcome_table("simulate")
     paths = draw_chains(model._chances, model._initial, math.prod(shape), steps, rng).reshape(*shape, steps)
-    visits = np.bincount(paths.ravel(), minlength=len(model._chances))
-    outcomes, _ = (
-        model._outcomes_given(visits[None] / paths.size, "simulate") if paths.size else model._outcome_table("")
-    )
-    below, picks = model._outcome_table("simulate")[1].cumsum(1), np.empty(paths.size, np.int64)
+    if paths.size:  # it warns if the outcomes do not cover the states that were drawn
+        model._outcomes_given(np.bincount(paths.ravel(), minlength=len(masses)) / paths.size, "simulate")
+    below, picks = masses.cumsum(1), np.empty(paths.size, np.int64)
     for block in row_blocks(paths.size, below.shape[1]):
         own = below[paths.ravel()[block]]
         picks[block] = (own < (1 - rng.random((len(own), 1))) * own[:, -1:]).sum(1)

@@ -165,7 +165,10 @@ class Noise:
         return {side: _sum_stacks(covs) if covs else None for side, covs in own.items()}
 
     def at(self, scales: Array) -> Model:
-        return self.model.replace(**self.covariances(scales))
+        try:
+            return self.model.replace(**self.covariances(scales))
+        except ValueError as error:
+            raise ValueError(f"the scales {scales} make no model: {error}") from None
 
     def weights(self, choice: str) -> Model:
         check_choice("weights", choice, ("model", "identity"))
