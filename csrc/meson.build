@@ -54,9 +54,11 @@ if cc.get_id() != 'msvc'  # it has no vector types
 endif
 
 # Vectors are explicit, and so are fused products. The compiler's own vector loops only slow the short scalar ones.
-common = cc.get_supported_arguments('-ffp-contract=off', '-fno-math-errno', '-fno-tree-vectorize', '-fno-tree-loop-distribute-patterns',
-  '-mmemset-strategy=vector_loop:256:noalign,libcall:-1:noalign', '-Wno-missing-field-initializers',
-  '-Wno-bitwise-instead-of-logical')
+common = cc.get_supported_arguments('-Wno-missing-field-initializers', '-Wno-bitwise-instead-of-logical')
+foreach flag : ['-ffp-contract=off', '-fno-math-errno', '-fno-tree-vectorize', '-fno-tree-loop-distribute-patterns',
+  '-mmemset-strategy=vector_loop:256:noalign,libcall:-1:noalign']
+  common += cc.get_supported_arguments(cc.get_id() == 'clang-cl' ? '/clang:' + flag : flag)  # it ignores the plain ones
+endforeach
 if host_machine.system() == 'windows' and cc.get_id() == 'gcc'  # it takes the stack for more aligned than it is
   common += '-Wa,-muse-unaligned-vector-move'
 endif
