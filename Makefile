@@ -2,13 +2,16 @@
 PYTHON ?= python3
 VENV ?= .venv
 TESTS ?=
+MACHINE ?= $(shell uname -n)
+BASE ?= HEAD^
+FACTOR ?= 1.3
 SETUP := --config-settings=setup-args
 # Only this machine's best core. The benchmarks get a kernel for every small shape, and the rest only for the commonest.
 BUILD_OPTIONS ?= $(SETUP)=-Dcores=native $(SETUP)=-Dall_shapes=$(if $(filter bench,$*),true,false)
 BIN := $(VENV)/bin
 SOURCES := pyproject.toml meson.build meson.options $(shell find csrc src -type f ! -name '*.pyc')
 
-.PHONY: demo test lint docs bench sweep asv clean
+.PHONY: demo test lint docs bench sweep asv regressions asv-machine clean
 
 demo: $(VENV)/has-demo
 	$(BIN)/python examples/demo.py
@@ -31,9 +34,18 @@ bench: $(VENV)/has-bench
 sweep: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.sweep docs/sweep.png
 
-asv: $(VENV)/has-bench
-	$(BIN)/asv machine --yes
-	$(BIN)/asv run --environment existing:$(BIN)/python
+# asv builds each commit in an environment of its own, so what is not committed plays no part.
+asv: asv-machine
+	$(BIN)/asv run --machine $(MACHINE) --bench '$(BENCH)' 'HEAD^!'
+	$(BIN)/asv publish
+
+regressions: BENCH ?= throughput.*time_
+regressions: asv-machine
+	$(BIN)/asv continuous --machine $(MACHINE) --bench '$(BENCH)' --factor $(FACTOR) --interleave-rounds $(BASE) HEAD
+
+asv-machine: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet asv virtualenv
+	$(BIN)/asv machine --yes --machine $(MACHINE)
 
 clean:
 	rm -rf $(VENV) build site plots .asv
