@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.linalg import toeplitz
@@ -33,6 +33,7 @@ def generally(family, y, **options):
 
 
 @given(st.integers(0, 10**6))
+@example(3600)  # roots that all but cancel on the unit circle
 def test_the_summit_of_the_core_is_one_of_the_filter_s_likelihood(seed):
     rng = np.random.default_rng(seed)
     (p, d, q, big_p, big_d, big_q), period = rng.integers(0, [3, 3, 3, 2, 2, 2]), int(rng.integers(2, 6))

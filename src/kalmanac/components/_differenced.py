@@ -136,6 +136,10 @@ class DifferencedSearch(ComponentSearch):
             rest = super().solve(effort, start, is_left.nonzero()[0])
             values[is_left], edges[is_left] = rest.values[is_left], rest.edges[is_left]
             loglike, gains = np.where(is_left, rest.loglike, loglike), None
+            # So near a unit root, a complex step rounds the stationary prior otherwise than the fitted model does.
+            if len(fitted := np.flatnonzero(is_left & np.isfinite(loglike))):
+                again = self.loglikes_of(values[fitted], fitted)
+                loglike[fitted] = np.where(np.isfinite(again), again, loglike[fitted])
             messages = [
                 other if left else own for own, other, left in zip(messages, rest.messages, is_left, strict=True)
             ]
