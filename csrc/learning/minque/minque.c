@@ -101,9 +101,10 @@ idx minque_whiten(minque *v, const series *s, idx t, double *y)
 {
     whitening *w = &v->whitening;
     idx p = s->model->outputs, seen = 0, same = 0;
-    if (v->projection.p) return project_row(v, s, t, y);
-    EACH (i, p) seen += !isnan(y[i]), same += w->seen[i] == !isnan(y[i]);
+    EACH (i, p) seen += !isnan(y[i]);
     if (!seen) return 0;
+    if (v->projection.p) return project_row(v, s, t, y);
+    EACH (i, p) same += w->seen[i] == !isnan(y[i]);
     if (!w->known || same < p) factor_seen(v, s, t, y);
     EACH (i, p)
         EACH (j, i)
