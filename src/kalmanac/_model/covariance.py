@@ -24,6 +24,11 @@ def beside(*blocks: Array) -> Array:
     return np.concatenate([np.broadcast_to(block, leading + block.shape[-2:]) for block in blocks], -1)
 
 
+def above(*blocks: Array) -> Array:
+    """Stacks of matrices one above another, with their leading axes broadcast."""
+    return beside(*(block.swapaxes(-1, -2) for block in blocks)).swapaxes(-1, -2)
+
+
 def variances(cov: Array) -> Array:
     return np.diagonal(cov, 0, -2, -1).real
 

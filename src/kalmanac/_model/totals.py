@@ -3,8 +3,9 @@
 import numpy as np
 
 from .._arrays import Array
+from .covariance import above, adjoint, beside
 from .model import Model
-from .prior import Gaussian
+from .prior import with_known_states
 from .shapes import AXES, as_stack
 
 
@@ -18,16 +19,15 @@ def with_totals(model: Model, of: str) -> Model:
     R, S = (R, S) if of == "observation" else (0 * R, 0 * S)
 
     def block(rows: list[list[Array]]) -> Array:
-        leading = np.broadcast_shapes(*(part.shape[:-2] for row in rows for part in row))
-        whole = np.block([[np.broadcast_to(part, (*leading, *part.shape[-2:])) for part in row] for row in rows])
+        whole = above(*(beside(*row) for row in rows))
         return whole[0] if len(whole) == 1 else whole
 
-    prior, eye, turned = model._layout.gaussian_prior(), np.eye(p), np.conj(S.swapaxes(-1, -2))
+    eye = np.eye(p)
     offsets = block([[as_stack(own[name], 1)[..., None]] for name in ("state_offset", "obs_offset")])[..., 0]
     return Model._trusted(
         transition=block([[A, np.zeros((n, p))], [C, eye]]),
         observation=block([[C, eye]]),
-        process_cov=block([[Q, S], [turned, R]]),
+        process_cov=block([[Q, S], [adjoint(S), R]]),
         obs_cov=block([[R]]),
         cross_cov=block([[S], [R]]),
         state_offset=offsets,
@@ -36,10 +36,5 @@ def with_totals(model: Model, of: str) -> Model:
         if model._inputs
         else None,
         obs_input=given["obs_input"],
-        prior=Gaussian(
-            *(
-                np.pad(one, [(0, 0)] * (one.ndim - axes) + [(0, p)] * axes)
-                for one, axes in ((prior.mean, 1), (prior.cov, 2))
-            )
-        ),
+        prior=with_known_states(model._layout.gaussian_prior(), np.zeros(p)),
     )

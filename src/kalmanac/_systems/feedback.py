@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from .._arrays import Array, as_numbers
 from .._kinds.mixture.model import Mixture
-from .._model.covariance import adjoint, beside
+from .._model.covariance import above, adjoint, beside
 from .._model.model import Model
 from .._model.prior import Gaussian, expand_prior, with_known_states
 from .._model.shapes import AXES, counted, read_coefficient
@@ -16,7 +16,7 @@ from .._model.shapes import AXES, counted, read_coefficient
 def _above(*blocks: Array) -> Array:
     """On the state side T - 1 steps are enough, so all are cut to the shortest."""
     steps = min((block.shape[-3] for block in blocks if block.ndim > 2 and block.shape[-3] > 1), default=None)
-    return adjoint(beside(*(adjoint(block[..., :steps, :, :] if block.ndim > 2 else block) for block in blocks)))
+    return above(*(block[..., :steps, :, :] if block.ndim > 2 else block for block in blocks))
 
 
 def _side_by_side(*blocks: Array) -> Array:

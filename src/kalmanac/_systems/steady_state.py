@@ -16,7 +16,6 @@ from .._model.reversal import balancing
 from .._model.stationary import noise_scales
 from .._stored import stored
 from .._verbs import forward
-from .._warnings import muted
 from .process import AnyModel, Process
 
 TOLERANCE = 1e-11
@@ -119,7 +118,7 @@ def _of_kalman_bucy(own: Process) -> SteadyState:
     scales = np.where(noise > 0, noise, 1)
     A, C, S = own.A * scales / scales[:, None], whitening @ own.C * scales, own.S @ adjoint(whitening) / scales[:, None]
     Q = own.Q / np.outer(scales, scales)
-    with np.errstate(all="ignore"), muted(RuntimeWarning), suppress(ValueError):
+    with np.errstate(all="ignore"), suppress(ValueError):
         P = solve_continuous_are(adjoint(A), adjoint(C), Q, np.eye(own.p), s=S)
         for _ in range(5):
             K = P @ adjoint(C) + S

@@ -10,7 +10,7 @@ from .._arrays import Array, check_choice
 from .._core._native import TARGETS
 from .._data.data import Data
 from .._memory import check_room
-from .._model.covariance import beside
+from .._model.covariance import above, beside
 from .._model.model import Model
 from .._model.moves import Moves, join_to_end
 from .estimate import Estimate
@@ -63,7 +63,7 @@ def extrapolate(problem: Problem, of: str, cov: str | None, precision: str, thre
         transition=own["transition"],
         process_cov=own["process_cov"],
         state_offset=own["state_offset"],
-        observation=beside(own["observation"].swapaxes(2, 3), matrices.swapaxes(2, 3)).swapaxes(2, 3),
+        observation=above(own["observation"], matrices),
         obs_offset=beside(own["obs_offset"][:, :, None], offsets[:, :, None])[:, :, 0],
         obs_cov=np.pad(own["obs_cov"], [(0, 0)] * 2 + [(0, q)] * 2) + np.pad(covs, [(0, 0)] * 2 + [(p, 0)] * 2),
         cross_cov=np.pad(own["cross_cov"], [(0, 0)] * 3 + [(0, q)]),

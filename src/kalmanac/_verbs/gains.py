@@ -7,7 +7,7 @@ import numpy as np
 
 from .._arrays import Array, compact
 from .._memory import check_room
-from .._model.covariance import beside, joint_cov, root_of
+from .._model.covariance import above, beside, joint_cov, root_of
 from .._model.model import Model
 from .._model.shapes import STATE_SIDE
 from .._stored import stored
@@ -86,7 +86,7 @@ def _gains(model: Model, y: Any, u: Any, precision: Precision, threads: int | No
     noise = root_of(joint_cov(own["process_cov"], own["cross_cov"], own["obs_cov"]))
     state, later = beside(root, 0 * noise[..., :n, :]), beside(own["transition"] @ root, noise[..., :n, :])
     cells = beside(own["observation"] @ root, noise[..., n:, :]) * ~np.isnan(problem.data.padded())[..., None]
-    both = beside(later.swapaxes(2, 3), cells.swapaxes(2, 3)).swapaxes(2, 3)
+    both = above(later, cells)
     parts = _regression(state, cells), _regression(later, cells), _regression(state, both)[..., :n]
     gain, predictor_gain, smoother_gain = (
         np.where(is_flat, np.nan, np.broadcast_to(part, (problem.series, *part.shape[1:]))) for part in parts

@@ -75,8 +75,12 @@ class ConditionalModel(Kind[Estimate, Array]):
         """
         return self._along(self._read(y))
 
+    def _remembered(self, rows: int) -> slice:
+        """Those of so many past rows that `step` is shown."""
+        return slice(0 if self.memory is None else max(0, rows - self.memory), rows)
+
     def _coefficients(self, t: int, past: Array) -> Coefficients:
-        past = past[0 if self.memory is None else max(0, len(past) - self.memory) :]
+        past = past[self._remembered(len(past))]
         past.flags.writeable = False
         given = self.step(t, past)
         if not isinstance(given, Mapping) or given.keys() - AXES.keys() or not given.keys() >= set(REQUIRED):

@@ -49,8 +49,7 @@ class ConditionalStream(Stream):
         return self._conditional
 
     def _past(self) -> Array:
-        memory = self._conditional.memory
-        return self._rows[:, 0 if memory is None else max(0, self._kept - memory) : self._kept]
+        return self._rows[:, self._conditional._remembered(self._kept)]
 
     def _with_rows(self, block: Array) -> tuple[Array, int]:
         """The store with the block after its own rows, and the block's place. The own rows stay as they are."""

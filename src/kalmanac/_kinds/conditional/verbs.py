@@ -135,7 +135,7 @@ def _forecast_one(
     draws: int,
     rng: Any,
 ) -> tuple[Array, Array]:
-    past = past[0 if model.memory is None else max(0, len(past) - model.memory) :]
+    past = past[model._remembered(len(past))]
     known, p = past.shape
     start = Model(**_without_inputs(model._coefficients(first, past)), prior=prior)
     state = drawing.simulate(start, 1, draws, rng)[0][:, 0]

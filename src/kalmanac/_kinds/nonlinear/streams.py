@@ -140,9 +140,6 @@ class NonlinearStream(Stream):
         stream._take_inputs(inputs, fields)
         return stream
 
-    def __repr__(self) -> str:
-        return super().__repr__().replace(repr(self._model), repr(self._nonlinear))
-
 
 @serves(Bank, NonlinearModel)
 @stored("nonlinear bank", in_files=True)

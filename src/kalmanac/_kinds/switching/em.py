@@ -56,7 +56,7 @@ class Learner:
         for data, u in self._of_each_length(model):
             run = RegimeProblem(model, data, None, **self.how | {"u": u})
             run.is_wider = self.is_wider(model)
-            parts.append(run.solve("smooth", dict(shapes)))
+            parts.append(run.solve("smooth", shapes))
         out = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         if not np.isfinite(out["loglike"].sum()):
             raise ValueError("the model rules out the data (the log-likelihood is -inf), so em cannot start from it")

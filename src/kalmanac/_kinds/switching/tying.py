@@ -41,11 +41,12 @@ def _move_means(regressions: list[Regression], tied: Collection[str]) -> None:
 
 def regress_together(regressions: list[Regression], tied: Collection[str]) -> None:
     """Those of each regime for the same sides."""
+    visited = [own for own in regressions if own.count > UNVISITED]
     if regressions[0].means.keys() & set(tied):
         _move_means(regressions, tied)
-    visited = [own for own in regressions if own.count > UNVISITED]
-    for own in () if regressions[0].means.keys() & set(tied) else visited:
-        own.move_means(own.best_change())
+    else:
+        for own in visited:
+            own.move_means(own.best_change())
     if visited and regressions[0].places.keys() & set(tied):
         sample: Array = np.average([own.sample() for own in visited], 0, [own.count for own in visited])
         for own in regressions:

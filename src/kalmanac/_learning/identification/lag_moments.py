@@ -46,15 +46,20 @@ class LagMoments:
     definite: bool
 
 
+def _observed_through(observation: ArrayLike) -> Model:
+    """A model of which only the observation matrix counts."""
+    given = np.atleast_2d(as_numbers("observation", observation))
+    if given.ndim != 2:
+        raise ValueError(f"observation must be one constant matrix, but it has shape {given.shape}")
+    return Model(transition=np.eye(given.shape[1]), observation=given, process_cov=0, obs_cov=0)
+
+
 class Sensors:
     """A known observation matrix C, completed to a basis [C N] of the outputs."""
 
     def __init__(self, observation: ArrayLike) -> None:
-        given = np.atleast_2d(as_numbers("observation", observation))
-        if given.ndim != 2:
-            raise ValueError(f"observation must be one constant matrix, but it has shape {given.shape}")
-        p, n = given.shape
-        self.model = Model(transition=np.eye(n), observation=given, process_cov=0, obs_cov=0)
+        self.model = _observed_through(observation)
+        p, n = self.model.n_outputs, self.model.n_states
         check_real("identification by lag moments", self.model._layout.is_complex)
         C = self.model.observation
         lengths = np.linalg.norm(C, axis=0)
@@ -155,14 +160,11 @@ def identify(y: Any, observation: ArrayLike | None = None, *, raw: bool = False,
     UserWarning
         If the data say little, the estimate is not stable, or a covariance had to be made semidefinite.
     """
-    given = np.atleast_2d(as_numbers("observation", np.eye(guess_width(y)) if observation is None else observation))
-    if given.ndim != 2:
-        raise ValueError(f"observation must be one constant matrix, but it has shape {given.shape}")
-    model = Model(transition=np.eye(given.shape[1]), observation=given, process_cov=0, obs_cov=0)
+    model = _observed_through(np.eye(guess_width(y)) if observation is None else observation)
     problem, recursion = Problem(model, y, None), Recursion()
     check_real("the running form", running and problem.is_complex)
     sensors, cells, starts = (
-        Sensors(real_matrices(given) if problem.is_complex else given),
+        Sensors(real_matrices(model.observation) if problem.is_complex else model.observation),
         problem.cells,
         problem.data.starts,
     )
