@@ -3,7 +3,16 @@ project(
   version: '0.1.0',
   license: 'MIT',
   meson_version: '>=1.3.0',
-  default_options: ['c_std=c11', 'buildtype=release'],
+  default_options: [
+    'c_std=c11',
+    'buildtype=release',
+    # Free-threaded Python has no stable ABI. meson-python names the interpreter that the wheel is for `python`.
+    'python.allow_limited_api=' + run_command(
+      find_program('python', 'python3'), '-c',
+      'import sysconfig; print("false" if sysconfig.get_config_var("Py_GIL_DISABLED") else "true", end="")',
+      check: true,
+    ).stdout(),
+  ],
 )
 
 if get_option('checks')

@@ -59,6 +59,28 @@ def test_threads_may_share_a_model():
             assert_moments(estimate, expected, 0)
 
 
+@pytest.mark.parametrize("keyed", [False, True])
+def test_threads_that_share_a_stream_or_a_bank_are_served_or_refused_and_lose_no_row(keyed):
+    """The state is a constant, so its precision counts the rows. Without a GIL the calls really do collide."""
+    model = ka.Model(transition=1, observation=1, process_cov=0, obs_cov=1, prior=ka.Gaussian(0, 1))
+    shared = ka.Bank(model) if keyed else ka.Stream(model)
+
+    def is_served(value):
+        try:
+            shared.update(*[[7]] * keyed, [value])
+        except RuntimeError as error:
+            refusals.add(str(error).partition(" is ")[2])
+            return False
+        return True
+
+    refusals = set()
+    with ThreadPoolExecutor(4) as pool:
+        served = list(pool.map(lambda value: sum(is_served(value) for _ in range(5000)), range(4)))
+    assert refusals <= {"in use by another thread"}
+    assert 1 / shared.cov.item() == pytest.approx(1 + sum(served), rel=1e-9)
+    assert shared.mean.item() == pytest.approx(np.dot(served, range(4)) / (1 + sum(served)), rel=1e-9)
+
+
 def test_python_runs_while_the_core_does():
     y = np.zeros(3_000_000)
     worker = threading.Thread(target=lambda: found.append(ka.loglike(local_level(), y, precision="careful")))

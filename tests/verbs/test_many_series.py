@@ -5,10 +5,7 @@ import pickle
 import sys
 
 import numpy as np
-import polars
-import pyarrow
 import pytest
-import xarray
 
 import kalmanac as ka
 from tests.support.oracle import assert_close, assert_moments, moments_of
@@ -126,6 +123,7 @@ def test_threads_work_after_a_fork():
 
 
 def test_other_libraries_tables_and_memory_maps_are_read(tmp_path):
+    polars, pyarrow, xarray = map(pytest.importorskip, ("polars", "pyarrow", "xarray"))
     columns = {"a": [1.0, None, 3], "b": [2, 1, None]}
     y = np.array([[1, 2], [np.nan, 1], [3, np.nan]])
     np.save(tmp_path / "y.npy", y)

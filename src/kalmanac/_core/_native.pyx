@@ -1,11 +1,14 @@
-# cython: language_level=3, auto_pickle=False, binding=False
+# cython: language_level=3, auto_pickle=False, binding=False, freethreading_compatible=True
 """The bridge to the C core: unpack arrays, release the GIL, and turn a status into an exception.
 
 Shapes are the caller's business. Every object here keeps the arrays that its pointers lead into.
+Where Python has no GIL, a method that uses an object's scratch or its `busy` mark holds that object's own lock. Like the
+GIL, it is let go while the core works.
 """
 
 import os
 
+cimport cython
 from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer

@@ -51,6 +51,7 @@ cdef class BankCore(Driven):
     def __dealloc__(self):
         core.bank_close(self.bank)
 
+    @cython.critical_section
     def _open(self, Coefficients model, bint continuous, double drift_rate, bint drops_late, int64_t recover, precision,
               Functions functions):
         if self.busy:
@@ -64,6 +65,7 @@ cdef class BankCore(Driven):
         core.bank_close(self.bank)
         self.bank, self.coefficients, self.functions = bank, model, functions
 
+    @cython.critical_section
     def __len__(self):
         self.check_ready()
         return core.bank_size(self.bank)
@@ -132,6 +134,7 @@ cdef class BankCore(Driven):
         if status.doubt.kind:
             self._doubt(status.doubt.series, keys, <int> status.doubt.kind, status.doubt.state)
 
+    @cython.critical_section
     def _take(self, action, Keys keys, times, double tick, dict arguments, spread=False):
         """Returns the results by name, unless `spread` is False. It is "cov", "var" or None."""
         cdef ka_events events
@@ -176,6 +179,7 @@ cdef class BankCore(Driven):
             self.refuse_shape(ROW, -1, cells)
         return count
 
+    @cython.critical_section
     def _distances(self, Keys keys, dict arguments):
         cdef ka_events events
         cdef ka_model own
@@ -194,6 +198,7 @@ cdef class BankCore(Driven):
         self.settle(status, keys.given, None)
         return out
 
+    @cython.critical_section
     def _read(self, Keys keys, str name):
         """One field of ka_holdings. Times are words of 8 bytes, and keys are numbers."""
         cdef ka_holdings out
@@ -216,6 +221,7 @@ cdef class BankCore(Driven):
         self.settle(core.bank_read(self.bank, &keys.keys, &out), keys.given, None)
         return result
 
+    @cython.critical_section
     def _texts(self, Keys keys):
         cdef ka_holdings out
         self.begin()
@@ -228,10 +234,12 @@ cdef class BankCore(Driven):
             texts[i] = PyUnicode_DecodeUTF8(out.texts[i], out.keys[i], NULL)
         return texts
 
+    @cython.critical_section
     def _remove(self, Keys keys):
         self.begin()
         self.settle(core.bank_remove(self.bank, &keys.keys), keys.given, None)
 
+    @cython.critical_section
     def _find_stale(self, before, double tick):
         """The places of the keys."""
         self.check_ready()
@@ -239,12 +247,14 @@ cdef class BankCore(Driven):
         core.bank_find_stale(self.bank, describe_times(before, tick), <int64_t *> address(places))
         return places
 
+    @cython.critical_section
     def _save(self):
         self.check_ready()
         saved = np.empty(core.bank_save(self.bank, NULL))
         core.bank_save(self.bank, address(saved))
         return saved
 
+    @cython.critical_section
     def _restore(self, saved):
         self.begin()
         self.settle(core.bank_restore(self.bank, address(saved), len(saved)), None, None)

@@ -45,6 +45,7 @@ cdef class Function:
             return ka_function(apply_in_python, <void *> self)
         return ka_function(apply_compiled, <void *> self)
 
+    @cython.critical_section
     cdef bint write(self, result, int64_t rows, int64_t cols, double *out) except -1:
         """Whether it has that shape, but for axes of length 1."""
         cdef const Numbers *own = self.call.arguments

@@ -49,6 +49,7 @@ cdef class Recursion(Interruptible):
         if status.code != KA_OK:
             raise_for(status, describe_place or (lambda series, step: f"step {step}"))
 
+    @cython.critical_section
     cdef bint take_plain(self, Call *call, row, u) except -1:
         """Returns False, and takes nothing, for a row that Python must look at."""
         cdef ka_feed feed
@@ -65,6 +66,7 @@ cdef class Recursion(Interruptible):
         self.settle(whole.recursion_take(self.recursion, &feed), None)
         return True
 
+    @cython.critical_section
     def _take(self, cells, inputs, reports=None):
         """Go on with some rows, and write a report (rows, size) after each."""
         cdef ka_feed feed = ka_feed(describe_data(cells, None, inputs), 0, False, doubles(reports))
@@ -75,6 +77,7 @@ cdef class Recursion(Interruptible):
             status = whole.recursion_take(self.recursion, &feed)
         self.settle(status, None)
 
+    @cython.critical_section
     def _run(self, cells, starts, inputs, int64_t begin, int64_t end, describe_place, last=None, reports=None):
         """Take whole series, and write the last report (series, size) or all of them (series, steps, size)."""
         cdef ka_feed feed = ka_feed(describe_data(cells, starts, inputs), 0, True, NULL)
@@ -95,6 +98,7 @@ cdef class Recursion(Interruptible):
                     whole.recursion_report(self.recursion, finals + i * size)
         self.settle(status, describe_place)
 
+    @cython.critical_section
     def _solve(self, cells, inputs, int64_t series, bint restarts, verb, target, int64_t first, dict out, describe_place):
         """For regimes: one series, whose results `out` has by their names in private.h."""
         cdef ka_feed feed = ka_feed(describe_data(cells, None, inputs), series, restarts, NULL)
@@ -113,27 +117,32 @@ cdef class Recursion(Interruptible):
         self.settle(status, describe_place)
 
     @property
+    @cython.critical_section
     def steps(self):
         """How many rows it has taken."""
         self.check_ready()
         return whole.recursion_steps(self.recursion)
 
     @property
+    @cython.critical_section
     def _report_size(self):
         self.check_ready()
         return whole.recursion_report(self.recursion, NULL)
 
+    @cython.critical_section
     def _report(self):
         report = np.zeros(self._report_size)
         whole.recursion_report(self.recursion, doubles(report))
         return report
 
+    @cython.critical_section
     def _save(self):
         self.check_ready()
         saved = np.zeros(whole.recursion_save(self.recursion, NULL))
         whole.recursion_save(self.recursion, doubles(saved))
         return saved
 
+    @cython.critical_section
     def _restore(self, saved):
         self.check_ready()
         self.settle(whole.recursion_restore(self.recursion, doubles(saved), len(saved)), None)

@@ -372,6 +372,7 @@ cdef class Driven(Interruptible):
             free_call(&self.call)
         self.call.given = 0
 
+    @cython.critical_section
     def _set_gate(self, limits):
         self.check_ready()
         self._gate, self.gate, self.gate_cells = limits, doubles(limits), len(limits) - 1

@@ -49,6 +49,7 @@ cdef class StreamCore(Driven):
         if self.stream != NULL:
             core.stream_close(self.stream)
 
+    @cython.critical_section
     def _open(self, Coefficients model, int64_t series, bint many, int64_t lag, precision, int64_t recover, bint direct,
               Functions functions):
         """With `direct`, plain rows need no look from Python."""
@@ -72,11 +73,13 @@ cdef class StreamCore(Driven):
         self.flow = flow
 
     @property
+    @cython.critical_section
     def _time(self):
         """Of a continuous model's last row: None, a number, or an array of shape () or (N,)."""
         return self.other_time if self.time.kind == OTHER_TIME else time_as_object(self.time)
 
     @_time.setter
+    @cython.critical_section
     def _time(self, value):
         self.other_time = value
         is_number = isinstance(value, ndarray) and not value.ndim and value.dtype.kind in "if"
@@ -176,6 +179,7 @@ cdef class StreamCore(Driven):
         with nogil:
             return self.take(rows)
 
+    @cython.critical_section
     cdef int steer(self, ka_action action, row, u, time, transition, observation, process_cov, obs_cov, cross_cov,
                    state_offset, obs_offset, state_input, obs_input, process_var, obs_var) except -1:
         cdef Call *call = &self.call
@@ -263,11 +267,13 @@ cdef class StreamCore(Driven):
         self.steer(KA_CORRECT, row, u, None, None, observation, None, obs_cov, cross_cov, None, obs_offset, state_input,
                    obs_input, None, obs_var)
 
+    @cython.critical_section
     def _set(self, mean, cov, time):
         """Returns False if it cannot read them."""
         self.begin()
         return read(&self.call, MEAN, mean) and read(&self.call, COV, cov) and self.drive(KA_SET, read_time(time), True)
 
+    @cython.critical_section
     def _extend(self, action, cells, inputs, Coefficients own, dict out, mean=None, cov=None):
         cdef ka_rows rows
         memset(&rows, 0, sizeof(rows))
@@ -293,6 +299,7 @@ cdef class StreamCore(Driven):
         if status.code != KA_OK:
             refuse_candidates(status, <PyObject *> self)
 
+    @cython.critical_section
     def _distances(self, rows, inputs, Coefficients own):
         """From contiguous rows (M, p) and inputs (series, k), as (series, M)."""
         self.check_ready()
@@ -301,6 +308,7 @@ cdef class StreamCore(Driven):
         return out
 
     @property
+    @cython.critical_section
     def steps(self):
         """How many steps it has been at: one for each row, but that a `predict` and the row after it share theirs."""
         if self._recursion is not None:
@@ -308,6 +316,7 @@ cdef class StreamCore(Driven):
         self.check_ready()
         return core.stream_summary(self.stream, 0).steps
 
+    @cython.critical_section
     def _read(self, name):
         """One of READINGS, with a series axis; None if it is not there yet."""
         self.check_ready()
@@ -321,6 +330,7 @@ cdef class StreamCore(Driven):
             no_memory()
         return result
 
+    @cython.critical_section
     def _lagged(self):
         """The means and covariances, or None."""
         self.check_ready()
@@ -337,18 +347,21 @@ cdef class StreamCore(Driven):
             memcpy(cov + i * n * n, summary.lagged_cov, 8 * n * n)
         return means, covs
 
+    @cython.critical_section
     def _state(self):
         self.check_ready()
         state = np.zeros((self.series, KA_STATE_SIZE(self.coefficients.model.states)))
         self.settle(core.stream_state(self.stream, doubles(state)))
         return state
 
+    @cython.critical_section
     def _save(self):
         self.check_ready()
         saved = np.empty(core.stream_save(self.stream, NULL))
         core.stream_save(self.stream, doubles(saved))
         return saved
 
+    @cython.critical_section
     def _restore(self, saved, bint is_ready):
         self.check_ready()
         self.settle(core.stream_restore(self.stream, doubles(saved), len(saved)))
