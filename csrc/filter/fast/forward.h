@@ -122,7 +122,7 @@ INLINE void record(idx n, idx p, const fast_view *v, const window *w, idx step, 
         EACH (j, p) out->white[i * p + j] = v->precision[j] != 0 ? error[j] * sqrt(v->precision[j]) : NAN;
 }
 
-enum { MOST_FIXED_STATES = 8, MOST_FIXED_VECTORS = 12 / LANES + 1, FEW_STATES = 2 };
+enum { MOST_FIXED_STATES = 8, MOST_FIXED_VECTORS = 12 / LANES + 1 };
 
 /* start + Σ held[k] table[k], in the columns from j on, or in column j alone */
 INLINE vec table_sum(idx n, vec start, const vec *held, mat table, idx j, bool alone)
@@ -137,7 +137,7 @@ INLINE vec table_sum(idx n, vec start, const vec *held, mat table, idx j, bool a
 }
 
 /* joint = intercept + (a, y) table. At fixed sizes `held` carries each entry of a from step to step in all lanes of a
- * register: a trip through memory would double the time. A few are sooner summed again than spread over the lanes. */
+ * register: a trip through memory would double the time. Up to two are sooner summed again than spread over the lanes. */
 INLINE void apply_table(idx n, idx p, const fast_view *v, const double *intercept, const double *y, vec *held)
 {
     mat joint = one_row(v->joint);
@@ -148,12 +148,14 @@ INLINE void apply_table(idx n, idx p, const fast_view *v, const double *intercep
                  .right = v->table);
         return;
     }
-    vec sums[MOST_FIXED_VECTORS], next[FEW_STATES];
-    bool again = LANES > 1 && n <= FEW_STATES;
-    EACH (k, again ? n : 0) next[k] = table_sum(n, splat(joint.at[k]), held, v->table, k, true);
+    /* Clang would copy an array of the two through memory. */
+    const bool again = LANES > 1 && n <= 2;
+    vec sums[MOST_FIXED_VECTORS], first = splat(0), second = splat(0);
+    if (again) first = table_sum(n, splat(joint.at[0]), held, v->table, 0, true);
+    if (again && n == 2) second = table_sum(n, splat(joint.at[1]), held, v->table, 1, true);
     EACH_VECTOR (j, n + p)
         store(joint.at + j, sums[j / LANES] = table_sum(n, load(joint.at + j), held, v->table, j, false));
-    EACH (k, n) held[k] = again ? next[k] : splat(LANE(sums[k / LANES], k % LANES));
+    EACH (k, n) held[k] = again ? (k ? second : first) : splat(LANE(sums[k / LANES], k % LANES));
 }
 
 /* Under a frozen gain a step is one product with the table. Returns the first step that is not regular. */
