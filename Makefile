@@ -29,7 +29,7 @@ docs: | $(BIN)/python
 	$(BIN)/mkdocs build --strict
 
 bench: $(VENV)/has-bench
-	$(BIN)/python -m benchmarks.compare
+	$(BIN)/python -m benchmarks.compare $(RACES)
 
 sweep: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.sweep docs/sweep.png

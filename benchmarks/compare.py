@@ -1,69 +1,79 @@
-"""Time kalmanac beside each peer that is installed, on one core, and print the table of docs/speed.md.
+"""Race every peer on one core, and print the table of docs/speed.md.
 
-python -m benchmarks.compare [WORKLOAD ...]
+python -m benchmarks.compare [RACE ...]
+
+A peer whose result is not ours is marked. If that is the strongest, the exit status is 1.
 """
 
 import sys
 import warnings
-from functools import partial
 
 import numpy as np
 
 import kalmanac as ka
-from benchmarks.contests import print_contests
-from benchmarks.jobs import print_jobs
-from benchmarks.peers import PEERS
-from benchmarks.suite.problems import WORKLOADS, run
-from benchmarks.timing import best_time, in_turns
+from benchmarks.races import calls, fitting, kinds, nonlinear, pipelines, structure
+from benchmarks.timing import best_time, figure, in_turns
+
+GROUPS = {
+    "Single calls": calls.RACES,
+    "Models with structure": structure.RACES,
+    "Pipelines": pipelines.RACES,
+    "Fits": fitting.RACES,
+    "Nonlinear filters": nonlinear.RACES,
+    "Other kinds of model": kinds.RACES,
+}
+COMPILERS = ("Numba loop", "dynamax")  # their first call is slow
 
 
-def peer_times(job, model, y):
-    for peer in PEERS:
-        try:
-            calls = list(peer(job, model, y))
-        except ImportError:
-            print(f"{peer.__name__} is not installed", file=sys.stderr)
-            continue
-        for call in calls:
-            yield best_time(call)[0], call, peer.__name__.removesuffix("_fits")
+def run(race):
+    """Our seconds; each peer's seconds and name, the fastest first; and the peers that disagree.
+
+    The two fastest peers are timed again, in turns with us. The others, which may be very slow, are timed once.
+    """
+    ours, peers = race.make(np.random.default_rng(0))
+    expected, found, differing = ours(), [], []
+    for peer, ways in peers.items():
+        for way in ways if peer in COMPILERS else ():
+            way()
+        timed = [(*best_time(way, 0.1, patience=1), way) for way in ways]
+        if timed:
+            seconds, result, way = min(timed, key=lambda each: each[0])
+            found.append((seconds, peer, way))
+            differing += [peer] * (not race.agree(expected, result))
+    found.sort(key=lambda each: each[0])
+    close = [way for seconds, _, way in found[:2] if seconds < 3]
+    (seconds, _), *again = in_turns(ours, *close)
+    times = [own for own, _ in again] + [own for own, *_ in found[len(close) :]]
+    return seconds, sorted(zip(times, (peer for _, peer, _ in found), strict=True)), differing
 
 
-def agrees(job, ours, theirs, many):
-    if job.startswith("fit"):
-        return ours > theirs - 0.01
-    if job in ("loglike", "em"):
-        return np.isclose(ours, theirs, rtol=1e-7, atol=0)
-    moments = (ours.mean[0], ours.cov[0]) if many else (ours.mean, ours.cov)
-    return all(np.abs(a - b).max() <= 1e-6 * np.abs(a).max() for a, b in zip(moments, theirs, strict=True))
-
-
-def main():
+def main(names):
+    if unknown := set(names).difference(*GROUPS.values()):
+        sys.exit(f"there is no race {', '.join(unknown)}")
     warnings.simplefilter("ignore")
     print(f"Vector path: {ka.vector_path()}\n")
-    print("| Workload | Job | n, p, steps | kalmanac, ms | Fastest peer | Its ms | Ratio | Aim | Careful / fast |")
-    print("| --- | --- | --- | --: | --- | --: | --: | --: | --: |")
+    print("| Race | Job | Our ms | Strongest peer | Ratio | Other peers |\n| --- | --- | --: | --- | --: | --- |")
     sound = True
-    for name in sys.argv[1:] or WORKLOADS:
-        job, make, aim = WORKLOADS[name]
-        model, y = make()
-        _, fastest, peer = min(peer_times(job, model, y), key=lambda found: found[0])
-        own = (partial(run, job, model, y, precision=precision) for precision in ("auto", "fast", "careful"))
-        (peer_seconds, theirs), (seconds, ours), (fast, _), (careful, _) = in_turns(fastest, *own)
-        same = agrees(job, ours, theirs, y.ndim == 3)
-        sound &= same
-        sizes = f"{model.n_states}, {model.n_outputs}, " + " × ".join(f"{length:,}" for length in y.shape[:-1])
-        cells = [f"`{name}`", job, sizes, f"{1e3 * seconds:.4g}", peer + ("" if same else " (DIFFERS)")]
-        cells += [
-            f"{1e3 * peer_seconds:.4g}",
-            f"**{peer_seconds / seconds:.1f}**",
-            str(aim),
-            "" if job.startswith("fit") else f"{careful / fast:.1f}",
-        ]
-        print(f"| {' | '.join(cells)} |", flush=True)
-    if not sys.argv[1:]:
-        sound &= print_contests() & print_jobs()
+    for group, races in GROUPS.items():
+        if not names:
+            print(f"| **{group}** | | | | | |")
+        for name in [name for name in races if name in names or not names]:
+            seconds, ((least, strongest), *others), differing = run(races[name])
+            ratio = f"**{figure(least / seconds)}**" + " (loss)" * (round(least / seconds, 2) < 1)
+            marked = {peer: f"{peer} (differs)" for peer in differing}
+            rest = ", ".join(f"{marked.get(peer, peer)} {figure(own / seconds)}" for own, peer in others)
+            cells = (
+                f"`{name}`",
+                races[name].what,
+                figure(1e3 * seconds, 3),
+                marked.get(strongest, strongest),
+                ratio,
+                rest,
+            )
+            print(f"| {' | '.join(cells)} |", flush=True)
+            sound &= strongest not in differing
     return int(not sound)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(sys.argv[1:]))

@@ -4,16 +4,20 @@ A peer is a function of (job, model, y) that yields callables. Set-up is not tim
 log-likelihood (for EM the first, for a fit the last), or the means and covariances of the first series.
 """
 
+from functools import partial
+
 import numpy as np
 
+import kalmanac as ka
+from benchmarks import loops
 from benchmarks.suite.problems import EM_ITERATIONS
+from kalmanac.components import arima
 
 
 def first_state(model):
     n = model.n_states
-    return np.broadcast_to(model.prior.mean, n).copy(), model.prior.cov * np.eye(
-        n
-    ) if model.prior.cov.ndim == 0 else model.prior.cov
+    cov = model.prior.cov * np.eye(n) if model.prior.cov.ndim == 0 else model.prior.cov
+    return np.broadcast_to(model.prior.mean, n).copy(), cov
 
 
 def fill_in(system, model):
@@ -89,6 +93,47 @@ def filterpy(job, model, y):
         yield run
 
 
+def fast_kalman(job, model, y):
+    from kalman import LinearKalmanFilter
+
+    def run(rows):
+        system = LinearKalmanFilter(model.n_states, model.n_outputs)
+        matrices = *first_state(model), model.transition, model.observation, model.process_cov, model.obs_cov
+        system.x, system.P, system.F, system.H, system.Q, system.R = (own.ravel().tolist() for own in matrices)
+        system.correct(rows[0])
+        if job == "block":
+            system.update_many(rows[1:])
+        else:
+            for row in rows[1:]:
+                system.update(row)
+        return np.array(system.x), np.reshape(system.P, model.transition.shape)
+
+    if job in ("online", "block"):
+        yield partial(run, y.copy())
+    if job == "online":
+        yield partial(run, y.tolist())
+
+
+def numba(job, model, y):
+    if model.n_states > 32 or model.n_outputs > 8:
+        return
+    if job == "online":
+        step = loops.step_of(model)
+        yield lambda: loops.feed(step, y, model.n_states)
+    if job in ("loglike", "filter", "smooth"):
+        yield partial(loops.loop_of(model, job, y), y)
+    if job == "block":
+        loop = loops.loop_of(model, "filter", y)
+        yield lambda: tuple(part[-1] for part in loop(y))
+    if job == "loglike" and not np.isnan(y).any():
+        yield partial(loops.frozen_loop_of(model, y), y)
+
+
+def numpy(job, model, y):
+    if job in ("loglike", "smooth") and model.n_states > 32:
+        yield partial(loops.with_blas, model, y, job)
+
+
 def pykalman(job, model, y):
     from pykalman import KalmanFilter
 
@@ -113,12 +158,11 @@ def dynamax(job, model, y):
         out = jax.block_until_ready(compiled(data))
         return out if y.ndim == 2 else tuple(np.asarray(part)[0] for part in out)
 
-    if job in ("loglike", "smooth") and not np.isnan(y).any():  # it has no gaps
+    if job in ("loglike", "smooth") and not np.isnan(y).any():  # it takes no gaps
         jax.config.update("jax_enable_x64", True)
         arrays = (*first_state(model), model.transition, model.process_cov, model.observation, model.obs_cov)
         parameters, data = inference.make_lgssm_params(*map(jax.numpy.asarray, arrays)), jax.numpy.asarray(y)
         compiled = jax.jit(one_series if y.ndim == 2 else jax.vmap(one_series))
-        run()  # compile it
         yield run
 
 
@@ -151,4 +195,41 @@ def ssfortran_fits(job, model, y):
         yield lambda: fill_in(ss.Representation(y, model.n_states), model).em(maxiter=EM_ITERATIONS, tol=0)[2][0]
 
 
-PEERS = [statsmodels, statsmodels_fits, ssfortran, ssfortran_fits, simdkalman, filterpy, pykalman, dynamax]
+def arma_loglike(y, coefficients):
+    """The peers for ARIMA are judged by our likelihood, at the coefficients that they found."""
+    return ka.fit(arima((2, 0, 2), ar=coefficients[:2], ma=coefficients[2:4]), y).loglike
+
+
+def rustima(job, model, y):
+    from rustima import sarimax_fit
+
+    if job == "fit arma":
+        fit = partial(sarimax_fit, y[:, 0].copy(), (2, 0, 2), (0, 0, 0, 0), concentrate_scale=True)
+        yield lambda: partial(arma_loglike, y, fit()["params"])
+
+
+def statsforecast(job, model, y):
+    from statsforecast.arima import arima as fit_arima
+
+    if job == "fit arma":
+        fit = partial(fit_arima, y[:, 0].copy(), (2, 0, 2), include_mean=False, method="CSS-ML")
+        yield lambda: partial(arma_loglike, y, list(fit()["coef"].values()))
+
+
+PEERS = {
+    "statsmodels": (statsmodels, statsmodels_fits),
+    "ssfortran": (ssfortran, ssfortran_fits),
+    "simdkalman": (simdkalman,),
+    "filterpy": (filterpy,),
+    "fast-kalman": (fast_kalman,),
+    "pykalman": (pykalman,),
+    "dynamax": (dynamax,),
+    "rustima": (rustima,),
+    "statsforecast": (statsforecast,),
+    "Numba loop": (numba,),
+    "NumPy loop": (numpy,),
+}
+
+
+def ways(job, model, y):
+    return {name: [way for peer in own for way in peer(job, model, y)] for name, own in PEERS.items()}

@@ -11,7 +11,7 @@ from itertools import product
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.compare import agrees
+from benchmarks.races.calls import agrees
 from benchmarks.suite.problems import dense, run
 from benchmarks.timing import best_time, in_turns
 
@@ -48,7 +48,7 @@ def measure():
         ways = peer_ways(job, model, y)
         for way in [fastest[i]] if i in fastest else range(len(ways)):
             seconds, other = brief_time(ways[way])
-            if seconds / len(y) < theirs[i] and agrees(job, result, other, False):
+            if seconds / len(y) < theirs[i] and agrees(job, result, other):
                 theirs[i], fastest[i] = seconds / len(y), way
     return (part.reshape(len(JOBS), len(STATES), len(OUTPUTS)) for part in (ours, theirs))
 

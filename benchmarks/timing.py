@@ -6,11 +6,12 @@ import time
 
 def best_time(call, budget=0.6, patience=2):
     """The least seconds of the runs that fit the budget, or of three if there is patience for them; and the result."""
-    times = []
-    while sum(times) < budget or (len(times) < 3 and sum(times) < patience):
+    times, total = [], 0.0
+    while total < budget or (len(times) < 3 and total < patience):
         start = time.perf_counter()
         result = call()
         times.append(time.perf_counter() - start)
+        total += times[-1]
     return min(times), result
 
 
@@ -23,3 +24,9 @@ def in_turns(*calls, rounds=4, patience=15):
         if time.perf_counter() > deadline:
             break
     return best
+
+
+def figure(number, digits=2):
+    """To so many significant digits, with no exponent."""
+    rounded = float(f"{number:.{digits}g}")
+    return f"{rounded:,.{max(0, digits - 1 - math.floor(math.log10(rounded)))}f}"

@@ -99,32 +99,33 @@ FAMILIES = {
     "fit levels": parts.level() + parts.noise(),
 }
 ARMA = {"ar": [0.7, -0.2], "ma": [0.4, 0.3], "arima_var": 1}
+LEVELS = {"level_var": 0.3, "noise_var": 1}
 EM_ITERATIONS = 5
 
-# name: (job, problem, the ratio to the fastest peer that we aim for)
+# name: (job, problem)
 WORKLOADS = {
-    "scalar": ("loglike", lambda: dense(1, 1, 500_000), 20),
-    "small": ("loglike", lambda: dense(4, 2, 200_000), 10),
-    "small-gaps": ("loglike", lambda: dense(4, 2, 200_000, gaps=0.1), 10),
-    "small-filter": ("filter", lambda: dense(4, 2, 200_000, gaps=0.1), 10),
-    "small-smooth": ("smooth", lambda: dense(4, 2, 200_000, gaps=0.1), 12),
-    "short": ("smooth", lambda: dense(2, 1, 100), 3),
-    "medium": ("smooth", lambda: dense(16, 4, 20_000, gaps=0.1), 3),
-    "large": ("smooth", lambda: dense(128, 16, 300, gaps=0.1), 1.5),
-    "huge": ("loglike", lambda: dense(512, 32, 40), 1.2),
-    "seasonal": ("smooth", lambda: seasonal(52, 3000), 3),
-    "wide": ("smooth", lambda: dense(8, 200, 1000, diagonal=True), 10),
-    "fleet-gaps": ("smooth", lambda: dense(2, 1, 200, series=10_000, gaps=0.1), 40),
-    "fleet": ("smooth", lambda: dense(2, 1, 200, series=10_000), 10),
-    "online": ("online", lambda: dense(4, 2, 10_000), 50),
-    "em": ("em", lambda: dense(8, 4, 5000), 20),
-    "fit-arma": ("fit arma", lambda: drawn_from(FAMILIES["fit arma"], ARMA, 5000), 10),
-    "fit-seasonal": ("fit seasonal", lambda: seasonal(12, 500), 3),
-    "fit-fleet": (
-        "fit levels",
-        lambda: drawn_from(FAMILIES["fit levels"], {"level_var": 0.3, "noise_var": 1}, 200, 1000),
-        20,
-    ),
+    "scalar": ("loglike", lambda: dense(1, 1, 500_000)),
+    "small": ("loglike", lambda: dense(4, 2, 200_000)),
+    "small-gaps": ("loglike", lambda: dense(4, 2, 200_000, gaps=0.1)),
+    "small-filter": ("filter", lambda: dense(4, 2, 200_000, gaps=0.1)),
+    "small-smooth": ("smooth", lambda: dense(4, 2, 200_000, gaps=0.1)),
+    "long": ("filter", lambda: dense(2, 1, 200_000, gaps=0.1)),
+    "short": ("smooth", lambda: dense(2, 1, 100)),
+    "medium": ("smooth", lambda: dense(16, 4, 20_000, gaps=0.1)),
+    "large": ("smooth", lambda: dense(128, 16, 300, gaps=0.1)),
+    "huge": ("loglike", lambda: dense(512, 32, 40)),
+    "seasonal": ("smooth", lambda: seasonal(52, 3000)),
+    "wide": ("smooth", lambda: dense(8, 200, 1000, diagonal=True)),
+    "fleet-gaps": ("smooth", lambda: dense(2, 1, 200, series=10_000, gaps=0.1)),
+    "fleet": ("smooth", lambda: dense(2, 1, 200, series=10_000)),
+    "fleet-8x4": ("filter", lambda: dense(8, 4, 100, series=200, gaps=0.1, diagonal=True)),
+    "stubs": ("filter", lambda: dense(2, 1, 5, series=40_000, gaps=0.1)),
+    "online": ("online", lambda: dense(4, 2, 10_000)),
+    "block": ("block", lambda: dense(4, 2, 10_000)),
+    "em": ("em", lambda: dense(8, 4, 5000)),
+    "fit-arma": ("fit arma", lambda: drawn_from(FAMILIES["fit arma"], ARMA, 5000)),
+    "fit-seasonal": ("fit seasonal", lambda: seasonal(12, 500)),
+    "fit-fleet": ("fit levels", lambda: drawn_from(FAMILIES["fit levels"], LEVELS, 200, 1000)),
 }
 
 
@@ -133,9 +134,12 @@ def run(job, model, y, **options):
         return np.sum(ka.fit(FAMILIES[job], y, each=y.ndim == 3, threads=1).loglike)
     if job == "em":
         return ka.em(model, y, ("process_cov", "obs_cov"), max_iter=EM_ITERATIONS, tol=0, **options).history[0]
-    if job != "online":
-        return getattr(ka, job)(model, y, **{"threads": 1} | options)
-    return feed(ka.Stream(model, **options), y)
+    if job == "online":
+        return feed(ka.Stream(model, **options), y)
+    if job == "block":
+        (stream := ka.Stream(model, **options)).extend(y)
+        return stream
+    return getattr(ka, job)(model, y, **{"threads": 1} | options)
 
 
 STREAMS = {

@@ -16,7 +16,7 @@ class Workloads:
     param_names = ("workload", "precision")
 
     def setup(self, workload, precision):
-        self.job, make, _ = WORKLOADS[workload]
+        self.job, make = WORKLOADS[workload]
         self.model, self.y = make()
 
     def time_run(self, workload, precision):

@@ -4,6 +4,7 @@ import numpy as np
 
 import kalmanac as ka
 from benchmarks import by_hand
+from benchmarks.races import Race
 
 MOVING = ka.processes.constant_velocity(0.1, obs_cov=1).replace(prior=ka.Gaussian(0, 100))
 
@@ -26,7 +27,7 @@ def events(rng):
             means = by_hand.take_events(places, states, *batch, 0.1, 1.0)
         return means
 
-    return ours, theirs
+    return ours, {"Numba loop": [theirs]}
 
 
 def tracks(rng):
@@ -54,7 +55,7 @@ def tracks(rng):
             by_hand.see_boxes(means, covs, seen, detections[seen], noise[seen])
         return distances
 
-    return ours, theirs
+    return ours, {"Numba loop": [theirs]}
 
 
 def table(rng):
@@ -68,7 +69,9 @@ def table(rng):
         own, times, values = (column.to_numpy() for column in frame)
         return by_hand.smooth_ids(np.r_[0, 1 + np.flatnonzero(own[1:] != own[:-1]), len(own)], times, values, 0.1, 1.0)
 
-    return lambda: ka.smooth(MOVING, ka.Panel(frame, by="id", time="time"), cov=None, threads=1).mean, theirs
+    return lambda: ka.smooth(MOVING, ka.Panel(frame, by="id", time="time"), cov=None, threads=1).mean, {
+        "Numba loop": [theirs]
+    }
 
 
 def pixels(rng):
@@ -87,12 +90,12 @@ def pixels(rng):
             by_hand.take_frame(levels, variances, frame, 0.1, 1.0)
         return levels
 
-    return ours, theirs
+    return ours, {"Numba loop": [theirs]}
 
 
-JOBS = {
-    "events": (events, "100,000 devices at their own times, in 100 batches of 5,000", "Numba", 3),
-    "tracks": (tracks, "50 frames of 300 boxes of 8 states: predict, gate all pairs, correct", "Numba", 1),
-    "table": (table, "Smooth 2 million rows by id, in continuous time", "Numba", 1),
-    "pixels": (pixels, "A live level for each of 250,000 series, over 40 frames", "Numba", 0.3),
+RACES = {
+    "events": Race("100,000 devices report at their own times, in 100 batches of 5,000", events),
+    "tracks": Race("50 frames of 300 boxes, 8 × 4: predict, gate all pairs, correct", tracks),
+    "table": Race("Smooth a table of 2 million rows by id, in continuous time", table),
+    "pixels": Race("A live level for each of 250,000 pixels, over 40 frames", pixels),
 }

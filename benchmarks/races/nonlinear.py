@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 import kalmanac as ka
+from benchmarks.races import Race, are_equal
 
 MOVE, PROCESS_COV, OBS_COV = np.eye(4) + np.eye(4, k=2), np.diag([0.01, 0.01, 1e-3, 1e-3]), np.diag([25, 1e-4])
 START, SPREAD = np.array([20_000, 5000, 5, 2.0]), 100 * np.eye(4)
@@ -26,6 +27,21 @@ def radar(method, steps, **functions):
     return model, ka.simulate(model, steps, rng=0)[1]
 
 
+def started(peer):
+    """One of fast-kalman's filters."""
+    peer.x, peer.P, peer.Q, peer.R = (own.ravel().tolist() for own in (START, SPREAD, PROCESS_COV, OBS_COV))
+    return peer
+
+
+def built_in(y):
+    """fast-kalman has this very model in C++, with its Jacobian. It keeps only the last state."""
+    from kalman import RangeBearingEKF2D
+
+    peer = started(RangeBearingEKF2D())
+    peer.correct(y[0])
+    return np.array(peer.update_many(y[1:])["x"])
+
+
 def compiled(method, rng):
     import jax
     import numba
@@ -39,18 +55,34 @@ def compiled(method, rng):
 
     params = peer.ParamsNLGSSM(START, SPREAD, partial(jax.numpy.dot, MOVE), PROCESS_COV, traced, OBS_COV)
     own = [peer.UKFHyperParams(*WEIGHTS)] * (method == "unscented")
-    theirs = jax.jit(lambda y: getattr(peer, f"{method}_kalman_filter")(params, y, *own).filtered_means)
-    return lambda: ka.filter(model, y).mean, lambda: np.asarray(theirs(y))
+    jitted = jax.jit(lambda y: getattr(peer, f"{method}_kalman_filter")(params, y, *own).filtered_means)
+    theirs = {"dynamax": [lambda: np.asarray(jitted(y))[-1]]}
+    if method == "extended":
+        theirs["fast-kalman, built in"] = [partial(built_in, y)]
+    return lambda: ka.filter(model, y).mean[-1], theirs
 
 
 def in_python(method, rng):
+    import kalman as fast_kalman
     from filterpy import kalman
 
     model, y = radar(
         method, 1000, **{"observation_jacobian": slopes} if method == "extended" else {"transition": MOVE.dot}
     )
 
-    def theirs():
+    def by_fast_kalman():
+        if method == "extended":
+            peer = started(fast_kalman.ExtendedKalmanFilter(4, 2))
+            moves, sees = (MOVE.dot, lambda _: MOVE), (seen, slopes)
+        else:
+            peer, moves, sees = started(fast_kalman.UnscentedKalmanFilter(4, 2)), (MOVE.dot,), (seen,)
+            peer.alpha, peer.beta, peer.kappa = WEIGHTS
+        for row in y:
+            peer.predict(*moves)
+            peer.correct(row, *sees)
+        return np.array(peer.x)
+
+    def by_filterpy():
         if method == "extended":
             peer, functions = kalman.ExtendedKalmanFilter(4, 2), (slopes, seen)
         else:
@@ -69,34 +101,17 @@ def in_python(method, rng):
             stream.update(row)
         return stream.mean
 
-    return ours, theirs
+    return ours, {"fast-kalman": [by_fast_kalman], "filterpy": [by_filterpy]}
 
 
-def nearly(ours, theirs):
-    """dynamax adds 1e-9 to what it inverts, and filterpy's sigma points lack the process noise."""
-    return np.abs(ours - theirs).max() <= 1e-5 * np.abs(theirs).max()
+# dynamax adds 1e-9 to what it inverts, and filterpy's sigma points lack the process noise.
+nearly = partial(are_equal, tolerance=1e-5)
 
-
-JOBS = {
-    "extended": (
-        partial(compiled, "extended"),
-        "5,000 steps with a compiled function, and no Jacobian",
-        "dynamax",
-        3,
-        nearly,
-    ),
-    "unscented": (partial(compiled, "unscented"), "The same with sigma points", "dynamax", 3, nearly),
-    "extended-python": (
-        partial(in_python, "extended"),
-        "A stream of 1,000 steps, with a Jacobian in Python",
-        "filterpy",
-        3,
-    ),
-    "unscented-python": (
-        partial(in_python, "unscented"),
-        "The same with sigma points through two functions",
-        "filterpy",
-        3,
-        nearly,
+RACES = {
+    "extended": Race("Range and bearing, 5,000 steps, by a compiled function", partial(compiled, "extended"), nearly),
+    "unscented": Race("The same with sigma points", partial(compiled, "unscented"), nearly),
+    "extended-python": Race("A stream of 1,000 steps, with a Jacobian in Python", partial(in_python, "extended")),
+    "unscented-python": Race(
+        "The same with sigma points through two functions", partial(in_python, "unscented"), nearly
     ),
 }
