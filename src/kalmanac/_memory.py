@@ -16,9 +16,11 @@ CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.l
 
 
 def memory_limit() -> float:
-    limits = [math.inf]
-    if hasattr(os, "sysconf"):  # where it is missing, Windows, an allocation that cannot be met fails at once
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    if sys.platform == "win32":
+        import psutil
+
+        return psutil.virtual_memory().total
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     for path in CONTAINER_LIMITS:
         try:
             with open(path, encoding="ascii") as file:

@@ -11,6 +11,7 @@ from kalmanac.components import arima, cycle, level, noise, regression, seasonal
 from tests.kinds.test_kinds import KINDS, SERVED
 from tests.support.oracle import assert_close, assert_moments, moments_of
 from tests.support.problems import OSCILLATOR, local_level, random_case
+from tests.support.tables import SMALL, long_table
 
 pl, pa = pytest.importorskip("polars"), pytest.importorskip("pyarrow")
 pytestmark = pytest.mark.filterwarnings("ignore:.*flat state")
@@ -19,18 +20,6 @@ LIBRARIES = {
     "polars": pl.from_pandas,
     "pyarrow": partial(pa.Table.from_pandas, preserve_index=False),
 }
-
-
-def long_table(lengths=(7, 3, 12, 3, 1, 12, 9, 30, 5, 6, 11), p=1, skips=True, shuffled=True, seed=0):
-    rng, parts = np.random.default_rng(seed), []
-    for i, length in enumerate(lengths):
-        days = rng.integers(5) + (1 + skips * (rng.random(length) < 0.15)).cumsum()
-        values = np.where(rng.random((length, p)) < 0.1, np.nan, rng.standard_normal((length, p)))
-        parts.append(
-            pd.DataFrame({"id": f"s{(7 * i) % 100:02}", "day": days} | {f"v{j}": values[:, j] for j in range(p)})
-        )
-    table = pd.concat(parts, ignore_index=True)
-    return table.sample(frac=1, random_state=0) if shuffled else table
 
 
 def series_of(table, on_grid=True):
@@ -235,9 +224,6 @@ def test_offsets_take_no_copy_and_may_have_empty_series():
         ka.forecast(local_level(), ka.Panel.from_offsets(values, offsets), 1).mean[:2, 0, 0],
         [ka.forecast(local_level(), values[2:5], 1).mean[0, 0], np.nan],
     )
-
-
-SMALL = pd.DataFrame({"id": list("abaab"), "t": [0, 0, 2, 4, 2], "y": np.ones(5)})
 
 
 @pytest.mark.parametrize("library", LIBRARIES)

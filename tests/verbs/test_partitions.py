@@ -8,7 +8,7 @@ import pytest
 import kalmanac as ka
 from tests.support.oracle import assert_close, assert_moments, moments_of
 from tests.support.problems import OSCILLATOR, local_level
-from tests.verbs.test_panel import SMALL, long_table
+from tests.support.tables import SMALL, long_table
 
 dd, kd = pytest.importorskip("dask.dataframe"), pytest.importorskip("kalmanac.dask")
 pytestmark = pytest.mark.slow

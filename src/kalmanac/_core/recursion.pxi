@@ -41,7 +41,7 @@ cdef class Recursion(Interruptible):
 
     cdef inline int check_ready(self) except -1:
         if self.busy or self.recursion == NULL:
-            raise RuntimeError("the stream is in use by another thread" if self.busy else "the stream was never opened")
+            raise RuntimeError("the stream was never opened" if self.recursion == NULL else "the stream is in use by another thread")
 
     cdef int settle(self, ka_status status, describe_place) except -1:
         self.busy = False

@@ -360,7 +360,7 @@ cdef class Driven(Interruptible):
         free_call(&self.call)
 
     cdef int refuse_use(self) except -1 with gil:
-        raise RuntimeError(f"the {self._NOUN} {'is in use by another thread' if self.busy else 'was never opened'}")
+        raise RuntimeError(f"the {self._NOUN} {'was never opened' if self.coefficients is None else 'is in use by another thread'}")
 
     cdef inline int check_ready(self) except -1 nogil:
         if self.busy or self.coefficients is None:

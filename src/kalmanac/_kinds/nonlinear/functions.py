@@ -1,7 +1,6 @@
 """A user's function: how to call it, and what to say when it fails."""
 
 import inspect
-import re
 import sys
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -13,6 +12,8 @@ from ..._arrays import Array
 from ..._core._native import Function, capsule_addresses
 
 SIGNATURE = "int (double *, double *, double *, void *)"
+# On Windows a long is an int, and ctypes calls both by the first name.
+SIGNATURES = (SIGNATURE, SIGNATURE.replace("int", "long")) if sys.platform == "win32" else (SIGNATURE,)
 
 
 def is_low_level(value: Any) -> bool:
@@ -40,7 +41,7 @@ class UserFunction:
     def __post_init__(self) -> None:
         if not is_function(self.function):
             raise ValueError(f"{self.name} must be a function, not {self.function!r}")
-        if is_low_level(self.function) and re.sub(r"const ", "", self.function.signature) != SIGNATURE:
+        if is_low_level(self.function) and self.function.signature.replace("const ", "") not in SIGNATURES:
             raise ValueError(f'{self.name} has the signature "{self.function.signature}", but it must be "{SIGNATURE}"')
         if not self._counts:
             raise ValueError(f"{self.name} must take the state, or the state and the inputs, and need nothing else")
