@@ -410,3 +410,16 @@ def test_zeros_that_a_flat_state_alone_sees_have_no_mode():
 def test_bad_arguments_are_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("lacking", ["the row", "its cells"])
+def test_counts_with_regressors_are_backtested_across_a_day_that_is_lacking(lacking):
+    rng = np.random.default_rng(0)
+    promo = 1.0 * (rng.random(60) < 0.3)
+    whole = pd.DataFrame({"day": np.arange(60), "promo": promo, "sold": 1.0 * rng.poisson(10 + 10 * promo)})
+    whole.loc[[20, 57], "sold"] = np.nan
+    table = whole.dropna() if lacking == "the row" else whole.assign(promo=whole["promo"].where(whole["sold"] >= 0))
+    family = level() + regression(["promo"]) + poisson()
+    found, expected = (ka.backtest(family, ka.Panel(own, time="day", values="sold"), 3, 4) for own in (table, whole))
+    assert np.isnan(expected.errors).sum() == 3
+    np.testing.assert_allclose(found.errors, expected.errors, 1e-5)

@@ -3,6 +3,7 @@
 import ctypes
 import pickle
 import threading
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -571,3 +572,11 @@ def test_a_family_learns_a_parameter_of_its_function():
 def test_a_bad_model_is_named(changes, message):
     with pytest.raises(ValueError, match=message):
         ka.filter(PENDULUM.replace(**changes), Y)
+
+
+def test_angles_that_wrap_in_degrees_warn():
+    model = ka.NonlinearModel(transition=1, observation=np.copy, process_cov=1, obs_cov=1, prior=ka.Gaussian([0], 1))
+    with pytest.warns(UserWarning, match="output 0 wraps as if it were in degrees"):
+        ka.filter(model.replace(angles=[0]), [178.0, 179.5, -179.0])
+    with warnings.catch_warnings(action="error"):
+        ka.filter(model.replace(angles=[0]), np.arange(0.0, 400))  # radians that were never wrapped

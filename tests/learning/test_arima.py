@@ -295,3 +295,20 @@ def test_the_core_has_the_coefficients_that_the_filter_finds(gaps):
     assert fit._known_coefficients is not None
     np.testing.assert_allclose(fit.coefficients.mean, by_filter.mean, rtol=1e-9)
     np.testing.assert_allclose(fit.coefficients.cov, by_filter.cov, rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::kalmanac.ConvergenceWarning")
+@pytest.mark.parametrize("used", [0, 1])
+def test_a_promotion_that_never_ran_changes_no_choice(used):
+    rng = np.random.default_rng(0)
+    plan = pd.DataFrame({"never": 0.0, "price": rng.standard_normal(150)}).iloc[:, : 1 + used]
+    y = np.convolve(rng.standard_normal(151), [1, 0.6], "valid").cumsum() + 2 * plan.sum(axis=1)
+    plain = ka.fit(auto_arima() + regression(plan[["price"]]) if used else auto_arima(), y)
+    found = ka.fit(auto_arima() + regression(plan), y)
+    assert found.order == plain.order == (0, 1, 1)
+    assert "['never'] are zero wherever" in found.message
+    assert found.loglike == pytest.approx(plain.loglike, abs=1e-5)
+    assert_allclose(found.params["ma"], plain.params["ma"], 1e-3)
+    with pytest.raises(ValueError, match="'never' is zero wherever y is observed: drop it"):
+        ka.fit(arima((0, 1, 1)) + regression(plan, estimate="ml"), y)
+    assert "'never' is zero" in ka.fit(auto_arima() + regression(plan, estimate="ml"), [y, y], each=True).message[0]

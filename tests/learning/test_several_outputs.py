@@ -227,3 +227,16 @@ def test_the_impacts_add_up_whatever_has_changed(of):
         ka.news(model, ECONOMY[["m0", "m1"]][1:], ECONOMY[["m0", "m1"]])
     with pytest.raises(ValueError, match="neither a step number nor a time"):
         ka.news(model, ECONOMY[["m0", "m1"]], ECONOMY[["m0", "m1"]], "1990-01")
+
+
+def test_factors_warn_of_quarters_dated_by_their_start_and_of_columns_that_are_not_centred():
+    rng, months = np.random.default_rng(0), pd.date_range("2005-01-01", periods=120, freq="MS")
+    y = pd.DataFrame(rng.standard_normal((120, 1)) + rng.standard_normal((120, 3)), months, ["a", "b", "gdp"])
+    y["gdp"] = y["gdp"].where(months.month % 3 == 0)
+    family = factors(1, quarterly="gdp")
+    with pytest.warns(UserWarning, match="'gdp' is quarterly, so its value at 2005-01-01.*shift it by two months"):
+        ka.fit(family, y.assign(gdp=y["gdp"].shift(-2)))
+    with pytest.warns(UserWarning, match="'b' lies far from zero.*mean=True"):
+        ka.fit(family, y + [0, 50, 0])
+    with warnings.catch_warnings(action="error"):
+        ka.fit(factors(1, quarterly="gdp", mean=True), y + [0, 50, 0])

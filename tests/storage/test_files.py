@@ -176,7 +176,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
         ka.save(tmp_path / "model", local_level(states=[object()]))
     with pytest.raises(TypeError, match="takes a Model, a Stream or a Fit"):
         ka.save(local_level(), tmp_path / "model")
-    with pytest.raises(FileNotFoundError, match="nowhere.model'"):
+    with pytest.raises(FileNotFoundError, match="nowhere.+model'"):
         ka.save(tmp_path / "nowhere" / "model", local_level())
 
     def disk_is_full(descriptor):
@@ -206,3 +206,30 @@ while True:
             process.kill()
         stream = ka.load(tmp_path / "stream")
         assert_close(stream.mean[-1], ka.filter(stream.model, np.arange(stream.steps)).mean[-1])
+
+
+def test_a_dict_keeps_a_bank_with_its_place_in_the_log(tmp_path):
+    model = ka.Model(transition=1, observation=1, process_cov=1, obs_cov=1)
+    bank, path = ka.Bank(model), tmp_path / "checkpoint"
+    bank.update(["a", "b"], [1.0, 2.0])
+    notes = {"offsets": {0: 2**60, 1: 7}, "kalmanac": ["é", 0.5, None], "at": pd.Timestamp("2025-01-01", tz="UTC")}
+    ka.save(path, {"bank": bank, "Model": model} | notes)
+    found = ka.load(path)
+    assert found.pop("Model").obs_cov == 1
+    assert found.pop("bank").update("b", 5.0).mean == bank.update("b", 5.0).mean
+    assert found == notes
+    with pytest.raises(ValueError, match="holds its own model"):
+        ka.load(path, model)
+    for wrong, message in (({"offset": 3}, "not a dict"), ({"bank": bank, "rows": [np.ones(2)]}, "a ndarray in it")):
+        with pytest.raises(TypeError, match=message):
+            ka.save(path, wrong)
+    assert ka.load(path)["offsets"] == notes["offsets"]
+
+
+def test_a_dict_leaves_out_a_model_that_holds_functions(tmp_path):
+    model = ka.NonlinearModel(transition=np.sin, observation=1, process_cov=1, obs_cov=1, prior=ka.Gaussian([0], 1))
+    (stream := ka.Stream(model)).update(1.0)
+    ka.save(tmp_path / "checkpoint", {"stream": stream, "offset": 1})
+    assert ka.load(tmp_path / "checkpoint", model)["stream"].mean == stream.mean
+    with pytest.raises(ValueError, match="pass it to load as model="):
+        ka.load(tmp_path / "checkpoint")

@@ -350,3 +350,15 @@ def test_memory_is_flat_as_keys_come_and_go(prior, text, own):
     code = CHURN.format(prior=prior, text=text, own=own)
     keys, growth = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout.split()
     assert (int(keys), float(growth)) == (6000, pytest.approx(1, abs=0.03))
+
+
+@pytest.mark.parametrize("nothing", [[], np.array([])])
+def test_a_frame_with_no_births_and_no_matches_may_give_empty_lists(nothing):
+    bank = ka.Bank(ka.Model(transition=np.eye(3), observation=np.eye(2, 3), process_cov=1, obs_cov=1))
+    bank.add([5], [1, 2, 3], 1)
+    bank.add([], nothing, nothing)
+    bank.set([], nothing, 1)
+    assert bank.correct([], nothing, obs_var=nothing).mean.shape == (0, 3)
+    assert repr(bank[5]) == "Moments(mean=array([1., 2., 3.]), std=array([1., 1., 1.]))"
+    with pytest.raises(ValueError, match="mean has shape"):
+        bank.add([6], nothing, 1)

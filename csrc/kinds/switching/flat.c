@@ -33,14 +33,6 @@ void start_flats(workspace *b, mat out, const double *flat)
         if (flat[j] != 0) AT(flats_of(b, out), count++, j) = flat[j];
 }
 
-/* b->flat_sizes (cols) = how large the terms are that make the loadings of some rows times map */
-static void measure(workspace *b, idx count, idx states, idx cols, mat rows, mat map)
-{
-    column_squares(count, b->n, b->work, rows);
-    clear_rows(1, cols, one_row(b->flat_sizes));
-    EACH (i, states) add_magnitudes(cols, b->flat_sizes, sqrt(b->work[i]), row(map, i));
-}
-
 static void measure_columns(workspace *b, idx count, mat rows)
 {
     column_squares(count, b->n, b->flat_sizes, rows);
@@ -51,7 +43,7 @@ void move_flats(workspace *b, const regime *g, mat out, mat in)
 {
     idx n = b->n, count = count_flats(b, in);
     if (count) {
-        measure(b, count, n, n, flats_of(b, in), g->move_t.made);
+        measure_terms(b, b->flat_sizes, count, n, n, flats_of(b, in), g->move_t.made);
         MULTIPLY(.rows = count, .cols = n, .depth = n, .out = b->array, .left = plain(flats_of(b, in)),
                  .right = g->move_t.made);
     }
@@ -75,7 +67,7 @@ void mark_unknown(workspace *b, double *unknown, idx states, idx cols, mat gauss
 {
     idx count = count_flats(b, gaussian);
     mat flats = flats_of(b, gaussian);
-    if (count) measure(b, count, states, cols, flats, map);
+    if (count) measure_terms(b, b->flat_sizes, count, states, cols, flats, map);
     EACH (k, count)
         EACH (j, cols) {
             double loading = 0;
@@ -115,10 +107,10 @@ verdict observe_flats(workspace *b, const regime *g, mat out, mat in, const doub
     MULTIPLY(.rows = 1 + n, .cols = width, .depth = n, .out = mean, .left = plain(in), .right = map_t);
     add_scaled(width, mean.at, 1, g->bias);
     copy_rows(g->obs_root.rows, width, from(sources, n, 0), g->obs_noise);
-    measure(b, n, n, width, sources_of(in), map_t);
+    measure_terms(b, b->flat_sizes, n, n, width, sources_of(in), map_t);
     copy_rows(1, width, one_row(b->sizes), one_row(b->flat_sizes));
     EACH (i, g->obs_root.rows) add_magnitudes(width, b->sizes, 1, row(g->obs_noise, i));
-    measure(b, flats, n, width, flats_of(b, in), map_t);
+    measure_terms(b, b->flat_sizes, flats, n, width, flats_of(b, in), map_t);
     EACH (j, p) mean.at[n + j] -= isnan(y[j]) ? 0 : y[j];
     verdict found = {0};
     for (idx j = n; j < width; j++) {

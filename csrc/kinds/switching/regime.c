@@ -107,12 +107,11 @@ static void map_gaussian(idx n, idx cols, mat out, mat state, mat map, const dou
     add_scaled(cols, out.at, 1, offset);
 }
 
-/* b->sizes (cols) = how large the terms are that make the loadings of x map */
-static void measure_terms(workspace *b, idx cols, mat state, mat map)
+void measure_terms(workspace *b, double *sizes, idx count, idx states, idx cols, mat rows, mat map)
 {
-    column_squares(b->n, b->n, b->work, sources_of(state));
-    clear_rows(1, cols, one_row(b->sizes));
-    EACH (i, b->n) add_magnitudes(cols, b->sizes, sqrt(b->work[i]), row(map, i));
+    column_squares(count, b->n, b->work, rows);
+    clear_rows(1, cols, one_row(sizes));
+    EACH (i, states) add_magnitudes(cols, sizes, sqrt(b->work[i]), row(map, i));
 }
 
 void regime_move(workspace *b, const regime *g, mat out, mat in)
@@ -190,11 +189,10 @@ idx regime_smooth(workspace *b, const regime *g, mat out, mat state, mat in, mat
         copy_rows(flats, n, flat, flats_of(b, in));
         MULTIPLY(.rows = flats, .cols = n, .depth = n, .out = from(flat, 0, next), .left = plain(flats_of(b, in)),
                  .right = g->move_t.made);
-        measure_terms(b, n, from(in, n, 0), g->move_t.made);
-        copy_exactly(n, b->flat_sizes + next, b->sizes);
+        measure_terms(b, b->flat_sizes + next, n, n, n, flats_of(b, in), g->move_t.made);
     }
     b->strain = 0;
-    measure_terms(b, n, in, g->move_t.made);
+    measure_terms(b, b->sizes, n, n, n, sources_of(in), g->move_t.made);
     EACH (i, noises) add_magnitudes(n, b->sizes, 1, row(g->process_root.made, i));
     for (idx j = next; j < width; j++) {
         double loading = flats ? reflect(flats, flat, j, 0, width, UNRELIABLE * b->flat_sizes[j], b->work) : 0;

@@ -47,6 +47,9 @@ typedef struct {
 } verdict;
 
 void workspace_open(workspace *b, arena *a, idx n, idx p, idx regimes, bool has_flat);
+/* sizes (cols) = how large the terms are that make the loadings of `count` rows, in their first `states`, times map */
+void measure_terms(workspace *b, double *sizes, idx count, idx states, idx cols, mat rows, mat map);
+
 INLINE idx gaussian_rows(const workspace *b) { return 1 + b->n + b->flats; }
 mat *take_gaussians(arena *a, idx count, const workspace *b);
 void regime_open(regime *g, arena *a, const ka_model *model);

@@ -23,6 +23,10 @@ def _by_position(given: Any, count: int, steps: int, width: int, name: str) -> A
     return future.cells
 
 
+def _shown(time: Any) -> Any:
+    return np.datetime_as_string(time, "auto") if isinstance(time, np.datetime64) else time
+
+
 def read_future(
     table: Table, given: Any, columns: Sequence[Hashable] | None, width: int, steps: int, name: str
 ) -> Array:
@@ -78,9 +82,9 @@ def read_future(
         found = (after - places == 1) & (sources[:, None] >= 0)
     if not found.all():
         series, step = np.argwhere(~found)[0]
+        advice = "; if it has been discontinued, leave it out of the Panel" * (count > 1 and not found[series].any())
         raise ValueError(
-            f"{name} must have one row for {f'{table.key(series)!r} at ' * bool(table.by)}{wanted[series, step]}, "
-            "which is "
-            f"{counted(step + 1, 'step')} after that series' end"
+            f"{name} must have one row for {f'{table.key(series)!r} at ' * bool(table.by)}"
+            f"{_shown(wanted[series, step])}, which is {counted(step + 1, 'step')} after that series' end{advice}"
         )
     return order.sorted(future._values)[places]

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._arrays import Array, as_numbers, read_only
+from .._arrays import Array, as_numbers, frozen_copy, read_only
 from .._memory import check_room
 from .._model.shapes import counted
 from .._tables import is_pandas
@@ -161,12 +161,15 @@ class Panel(LongTable):
         if self._is_lazy:
             self._read()
         frame = read_frame(self._frame, names, what)
+        advice = ", or name the others in values=" * (what == "values")
         return readable(
-            np.column_stack(own) if len(own := [self._cells(frame, name) for name in names]) > 1 else own[0][:, None]
+            np.column_stack(own)
+            if len(own := [self._cells(frame, name, advice) for name in names]) > 1
+            else own[0][:, None]
         )
 
     @staticmethod
-    def _cells(frame: Any, name: Hashable) -> Array:
+    def _cells(frame: Any, name: Hashable, advice: str) -> Array:
         column = frame.get_column(name)
         if column.dtype.is_temporal():
             raise ValueError(
@@ -176,9 +179,7 @@ class Panel(LongTable):
         try:
             cells = as_numbers(f"the column {name!r}", column.to_native())
         except ValueError as error:
-            raise ValueError(
-                f"{str(error).partition(': ')[0]}: convert it to numbers, or name the others in values="
-            ) from None
+            raise ValueError(f"{str(error).partition(': ')[0]}: convert it to numbers{advice}") from None
         return cells.copy() if is_pandas(column.to_native()) else cells
 
     def _data(self, starts: Array, places: Array | None, grid: Grid | None, ends: Array | None) -> Data:
@@ -266,3 +267,10 @@ class Panel(LongTable):
             "a Dask frame" if self._is_lazy else f"{counted(len(self), 'row')} in {len(self._order.starts) - 1} series"
         )
         return f"<Panel of {size}>"
+
+
+def named_columns(y: Any, names: Sequence[Hashable], what: str) -> Array:
+    """(rows, len(names)) a copy of the columns that a component names."""
+    if not isinstance(y, Panel):
+        raise ValueError(f"{what} names the columns {list(names)}, so the data must be a Panel that has them")
+    return frozen_copy(y._columns(names, what))

@@ -28,7 +28,7 @@ from .parts import Part, regressions_in, with_states
 def without_regressors(model: Any, parts: tuple[Part, ...], data: Data) -> Any:
     """A constant model, whose regressors are zero."""
     if any(part.first == part.end for part in parts):
-        model = _changed(model, obs_cov=1)
+        model = changed(model, obs_cov=1)
     if not (regressions := regressions_in(with_states(parts))):
         return model
     stack, table = as_stack(linear_of(model).observation, 2), data.table
@@ -38,10 +38,10 @@ def without_regressors(model: Any, parts: tuple[Part, ...], data: Data) -> Any:
         rows = stack[0, table.row_of_step[table.starts[:-1].clip(max=table.starts[-1] - 1)], None]
     for part in regressions:
         rows[..., part.first : part.end] = 0
-    return _changed(model, observation=rows[0, 0] if (rows == rows[:1]).all() else rows)
+    return changed(model, observation=rows[0, 0] if (rows == rows[:1]).all() else rows)
 
 
-def _changed(model: Any, **changes: Any) -> Any:
+def changed(model: Any, **changes: Any) -> Any:
     linear = Model._trusted(**linear_of(model)._arguments() | changes)
     return linear if isinstance(model, Model) else model._with_linear(linear)
 
@@ -85,7 +85,7 @@ class Past:
             changes["observation"] = rows = np.array(np.broadcast_to(base, shape))
             for part, own in pairs:
                 part.write(rows, own)
-        return _changed(self.still, **changes) if changes else self.still
+        return changed(self.still, **changes) if changes else self.still
 
     def model(self) -> Any:
         return self._with(self._regressors, None if self.data.table is None else self.data.table.series_of_rows())
@@ -112,7 +112,7 @@ class Past:
     def _with_flat(self, flat: Array) -> "Past":
         prior = linear_of(self.still)._layout.gaussian_prior()
         own = Gaussian(prior.mean, prior.cov, flat if self.data.count is not None else flat[0])
-        return replace(self, still=_changed(self.still, prior=own))
+        return replace(self, still=changed(self.still, prior=own))
 
     @cached_property
     @muted(AccuracyWarning)
@@ -175,6 +175,6 @@ class Past:
                 replace(part, regressors=own)
                 for part, own in zip(regressions_in(self.parts), new.regressors, strict=True)
             )
-            end = Past(_changed(self.still, prior=self.end.state), parts, new.data, new.inputs).end
+            end = Past(changed(self.still, prior=self.end.state), parts, new.data, new.inputs).end
             whole.known_end = replace(end, loglike=self.end.loglike + end.loglike)
         return whole

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, check_choice, subscript, whole_number
+from .._arrays import Array, check_choice, whole_number
 from .._data.columns import columns_of
 from .._data.data import Data, count_seen, read_data
 from .._model.model import Model, linear_of
@@ -19,21 +19,20 @@ from .._verbs.kinds import as_gaussian, as_model, is_served, kind_of, name_of
 from .._verbs.options import Size, Target
 from .._verbs.plotting import position_of
 from .._verbs.problem import inputs_of
-from .._warnings import AccuracyWarning, IdentificationWarning, muted, warn
+from .._warnings import AccuracyWarning, IdentificationWarning, muted
 from .appending import apart_from_table, read_rows
 from .coefficients import Coefficients, coefficients_of
 from .criteria import corrected_aic
 from .diagnostics import Diagnostics, diagnose
-from .flat_states import best_coefficients, describe_undetermined, listed
+from .flat_states import best_coefficients, describe_undetermined
 from .future import Future
 from .lazy import Once
 from .parts import Part, regressions_in, states_of, with_states
 from .past import Past, without_regressors
+from .reasons import explained, warn_of_errors
 from .residuals import auxiliary_residuals
 from .shares import Shares, shares_of
 from .summary import summarise
-
-CONSTANT = "y is constant, so it says nothing of the noise"
 
 
 class Candidate(NamedTuple):
@@ -113,7 +112,7 @@ class Fit:
     def stderr(self) -> dict[str, Any]:
         """Standard errors from the observed information, computed when first asked for. They are 0 for a fixed
         parameter. One at the edge of its range, or that the data do not determine, is NaN, and a warning says so."""
-        self._warn_of_errors(at_edges=True)
+        warn_of_errors(self, at_edges=True)
         return self._errors
 
     @property
@@ -127,31 +126,6 @@ class Fit:
     def _errors_of_coefficients(self) -> Array:
         return self._coefficient_cov() if callable(self._coefficient_cov) else self._coefficient_cov
 
-    def _lacking_errors(self, series: Any, at_edges: bool = True) -> list[str]:
-        """Why some standard errors are NaN; `series` is () unless each has its own."""
-        if self._observations is not None:
-            return ["a fit from a Dask array has no standard errors"]
-        if np.isnan(np.asarray(self.loglike)[series]):
-            return [f"it has no parameters: {self.message[series]}"] * at_edges
-        edge: list[object] = []
-        loose: list[object] = []
-        for name, errors in self._errors.items():
-            for place in map(tuple, np.argwhere(np.isnan(np.asarray(errors)[series]))):
-                at_edge = self._edges is not None and np.asarray(self._edges[name])[series][place]
-                (edge if at_edge else loose).append(name + subscript(place))
-        unsure = ", or they are at the edge of their range" * (self._edges is None)
-        return [f"{listed(edge)} ended at the edge of the range, so there is no standard error"] * (
-            at_edges and bool(edge)
-        ) + [f"y does not determine {listed(loose)}{unsure}, so there is no standard error"] * bool(loose)
-
-    def _warn_of_errors(self, at_edges: bool) -> None:
-        if not np.ndim(self.loglike):
-            self._warn_of("", ["; ".join(self._lacking_errors((), at_edges))])
-            return
-        lacking = np.any([np.isnan(own).reshape(len(own), -1).any(1) for own in self._errors.values()], axis=0)
-        texts = ["; ".join(self._lacking_errors(i, at_edges)) if own else "" for i, own in enumerate(np.ravel(lacking))]
-        self._warn_of("", texts)
-
     @cached_property
     def _unknown_states(self) -> list[str]:
         """For each series, which states its data leave unknown."""
@@ -159,10 +133,6 @@ class Fit:
             return [""] * (self._data.count or 1)
         texts = describe_undetermined(*self._gaussian)
         return ["" if failed else text for text, failed in zip(texts, self._failed, strict=True)]
-
-    def _warn_of_states(self) -> None:
-        flagged = self.message if np.ndim(self.loglike) else [self.message] * len(self._unknown_states)
-        self._warn_of("", ["" if said else text for text, said in zip(self._unknown_states, flagged, strict=True)])
 
     @property
     def _failed(self) -> Array:
@@ -251,43 +221,12 @@ class Fit:
         """The regressors' coefficients: ``names``, ``mean``, ``std``, ``cov``, ``interval()`` and ``to_frame()``."""
         return coefficients_of(self)
 
-    def _warn_of(self, what: str, texts: list[str]) -> None:
-        """From a text for each series, which is empty where all is well."""
-        if some := [i for i, text in enumerate(texts) if text]:
-            which = f"in {len(some)} of {len(texts)} series, such as series {self._data.label_of(some[0])!r}, "
-            warn(which * (len(texts) > 1) + what + texts[some[0]], IdentificationWarning)
-
     def _own_data(self) -> Data:
         if self._observations is not None:
             raise ValueError("this fit was made from a Dask array and does not hold its data: use fit.model with them")
         if isinstance(vars(self).get("model", self._model), list):
             raise ValueError("this fit has a model of its own for each series: use fit.model[i] with series i")
         return self._data
-
-    def _explained(self, estimate: Any, what: str) -> Any:
-        """With NaN for the series that could not be fitted, unless the answer is plain, and a reason for any NaN."""
-        table = self._data.table
-        series = (
-            table.series_of_rows() if table is not None and estimate.mean.ndim == 2 else np.arange(len(self._failed))
-        )
-        if self._failed.any():
-            spread = "_var" if estimate.cov is None else "cov"
-            vars(estimate)[spread] = own = np.array(getattr(estimate, spread))
-            estimate.mean[self._failed[series]] = own[self._failed[series]] = np.nan
-            for i in np.flatnonzero(self._failed) if estimate._origin.target in ("observation", "signal") else ():
-                cells = self._data.series(int(i))  # which may have grown
-                if self.message[i] == CONSTANT and (np.fmin.reduce(cells) == (constant := np.fmax.reduce(cells))).all():
-                    estimate.mean[i], own[i] = constant, 0
-        lacking = np.bincount(series, np.isnan(estimate.mean).reshape(len(series), -1).any(1), len(self._failed)) > 0
-        if lacking.any():
-            other = "it depends on a flat state that y does not determine, or on a regressor that is NaN"
-            reasons = [
-                self.message[i] if self._failed[i] else own or other for i, own in enumerate(self._unknown_states)
-            ]
-            self._warn_of(
-                f"{what} NaN: ", [reason if own else "" for reason, own in zip(reasons, lacking, strict=True)]
-            )
-        return estimate
 
     def _usable_data(self) -> Data:
         """With gaps for the series that could not be fitted, whose cells may be infinite."""
@@ -341,7 +280,7 @@ class Fit:
             With means of shape (..., steps, p).
         """
         future = self._future(steps, regressors, u)
-        found = self._explained(self._past.forecast(future, of, **self._options), "the forecast has")
+        found = explained(self, self._past.forecast(future, of, **self._options), "the forecast has")
         if not cumulative:
             return found
         check_choice("of, for a cumulative forecast,", of, ("observation", "signal"))
@@ -371,7 +310,7 @@ class Fit:
         """
         future = self._future(steps, regressors, u)
         paths = self._past.paths(future, size, rng)
-        expected = self._explained(self._past.forecast(future, "observation"), "the paths have").mean
+        expected = explained(self, self._past.forecast(future, "observation"), "the paths have").mean
         return np.where(np.isnan(expected) | self._failed.reshape(*expected.shape[:-2], 1, 1), expected, paths)
 
     def append(
@@ -468,8 +407,8 @@ class Fit:
         shares = shares_of(*self._gaussian)
         if shares.regressors is not None:
             with muted(IdentificationWarning):
-                self._explained(shares.regressors, "")
-        return self._explained(shares, "the components have")
+                explained(self, shares.regressors, "")
+        return explained(self, shares, "the components have")
 
     def diagnostics(self, lags: int | None = None) -> Diagnostics:
         """Test whether the standardised one-step errors are independent and normal, as they are if the model is right.
@@ -515,5 +454,7 @@ class Fit:
 
     def __repr__(self) -> str:
         state = "converged" if np.all(self.converged) else "not converged"
+        if np.ndim(self.loglike) and not np.all(self.converged):
+            state = f"{np.sum(self.converged)} of {len(self.message)} series converged"
         count = counted(int(np.max(self._free)), "parameter")
         return f"<Fit of {count}, log-likelihood {np.nansum(self.loglike):.6g}, {state}>"

@@ -9,6 +9,7 @@ from .._arrays import subscript
 from .._verbs.forward import innovations
 from .._verbs.kinds import is_served
 from .parts import regressions_in, with_states
+from .reasons import lacking_errors
 
 MOST_ROWS = 60
 
@@ -112,7 +113,7 @@ def summarise(fit: Any, series: int | None) -> str:
         "",
         *_table(("", "estimate", "std. error"), rows),
         *_coefficient_rows(fit, series),
-        *fit._lacking_errors(series if each else ()),
+        *lacking_errors(fit, series if each else ()),
         *filter(None, [fit._unknown_states[series or 0]]),
     ]
     if (

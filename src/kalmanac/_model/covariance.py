@@ -147,3 +147,8 @@ def clipped_root(cov: Array, units: Array) -> tuple[Array, Array]:
     """The root of a stack that may be indefinite, less its negative part; and its eigenvalues in those units."""
     sizes, axes = np.linalg.eigh(cov / units[..., None] / units[..., None, :])
     return units[..., None] * axes * np.sqrt(sizes.clip(0))[..., None, :], sizes
+
+
+def as_asked(covs: Array, cov: str | None) -> tuple[Array | None, Array | None]:
+    """The covariances and the variances that an estimate keeps under this `cov=`."""
+    return covs if cov == "full" else None, variances(covs).copy() if cov == "diag" else None

@@ -12,7 +12,7 @@ from .._stored import stored
 from .circular import real_stack
 from .covariance import checked_covariance, is_diagonal, joint_cov, may_be_singular
 from .prior import Gaussian, expand_prior
-from .shapes import AXES, STATE_SIDE, as_stack
+from .shapes import AXES, STATE_SIDE, as_stack, common_steps
 from .stationary import stationary_moments
 
 GAIN_MAKERS = ("transition", "observation", "process_cov", "obs_cov", "cross_cov", "prior_cov", "prior_flat")
@@ -121,7 +121,7 @@ class Layout:
 
     def _check_joint_noise(self, tolerance: float) -> None:
         parts = [self.stacks[name] for name in ("process_cov", "cross_cov", "obs_cov")]
-        steps = min((part.shape[1] for part in parts if part.shape[1] != 1), default=1)
+        steps = common_steps(parts)
         leading = (max(map(len, parts)), steps)
         Q, S, R = (np.broadcast_to(part[:, :steps], leading + part.shape[2:]) for part in parts)
         masks = [entries.mask for entries in self.undefined if entries.coefficient in ("process_cov", "obs_cov")]

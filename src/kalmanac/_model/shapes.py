@@ -1,5 +1,6 @@
 """The shorthands that a coefficient may be given in, expanded to (series, time, rows, columns) or its tail."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -91,3 +92,8 @@ def read_coefficients(given: dict[str, Any]) -> tuple[dict[str, Array], dict[str
 def as_stack(array: Array, own_axes: int) -> Array:
     """With both leading axes, series and time."""
     return array.reshape((1,) * (own_axes + 2 - array.ndim) + array.shape)
+
+
+def common_steps(stacks: Iterable[Array]) -> int:
+    """The steps that all have which vary in time, or 1. On the state side T - 1 are enough."""
+    return min((stack.shape[1] for stack in stacks if stack.shape[1] != 1), default=1)

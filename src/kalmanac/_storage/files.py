@@ -14,6 +14,7 @@ from .._stored import IN_FILES, VERSION
 from .container import Container, write_arrays
 from .files_1 import KINDS_1, read_version_1
 from .fits import check_fit
+from .labels import label_to_json
 from .values import NotForFiles, Reader, Writer, WrongModel, kind_in_files
 
 HEADER = "kalmanac"
@@ -22,6 +23,17 @@ DAMAGE = (
     ValueError, LookupError, TypeError, AttributeError, ArithmeticError, EOFError, RuntimeError, SyntaxError, OSError,
     zipfile.BadZipFile, tokenize.TokenError,
 )  # fmt: skip
+
+
+def _check_plain(value: Any) -> None:
+    if isinstance(value, dict | list):
+        for own in value.values() if isinstance(value, dict) else value:
+            _check_plain(own)
+        return
+    try:
+        label_to_json(value)
+    except ValueError:
+        raise NotForFiles(f"dict with a {type(value).__name__} in it") from None
 
 
 def save(path: str | os.PathLike[str], value: Any) -> None:
@@ -33,13 +45,18 @@ def save(path: str | os.PathLike[str], value: Any) -> None:
         Used as it is, with no suffix added. The file is an .npz with no pickle in it.
     value : a model, a stream, a Bank or a Fit
         Of any kind but the models that hold functions. A fit is saved with its data. The stream or bank of a
-        model that holds functions is saved without it.
+        model that holds functions is saved without it. A dict keeps one or more of these together with numbers,
+        text and dates, as in ``{"bank": bank, "offsets": {0: 120, 1: 97}}``.
     """
     writer = Writer()
     try:
-        if kind_in_files(value) is None:
+        if isinstance(value, dict) and any(map(kind_in_files, value.values())):
+            _check_plain([own for own in value.values() if kind_in_files(own) is None])
+            header = {"version": VERSION, "kind": "dict"} | writer.describe("entries", value)
+        elif kind_in_files(value) is not None:
+            header = {"version": VERSION} | writer.describe("", value)
+        else:
             raise NotForFiles(type(value).__name__)
-        header = {"version": VERSION} | writer.describe("", value)
     except NotForFiles as error:
         raise TypeError(f"save(path, value) takes a Model, a Stream or a Fit, or their kin, not a {error}") from None
     write_arrays(os.fsdecode(path), {HEADER: np.frombuffer(json.dumps(header).encode(), np.uint8)} | writer.arrays)
@@ -56,7 +73,7 @@ def load(path: str | os.PathLike[str], model: Any = None) -> Any:
 
     Returns
     -------
-    a model, a stream, a Bank or a Fit
+    a model, a stream, a Bank, a Fit, or a dict with some of them
         A stream goes on exactly where it was.
 
     Raises
@@ -76,17 +93,18 @@ def load(path: str | os.PathLike[str], model: Any = None) -> Any:
                 problem = "is not a kalmanac file"
             header = json.loads(file.read(HEADER).tobytes())
             version = whole_number("its version", header["version"], 1)
-            if version > VERSION or header["kind"] not in (KINDS_1 if version == 1 else IN_FILES):
+            if version > VERSION or header["kind"] not in (KINDS_1 if version == 1 else {*IN_FILES, "dict"}):
                 problem = "was written by a newer kalmanac"
                 raise ValueError(
                     f"it holds a {header['kind']} of format version {header['version']}, and this release reads up to "
                     f"version {VERSION}; upgrade kalmanac"
                 )
-            if model is not None and "left out" not in header:
+            if model is not None and all("left out" not in node for _, node in header.get("dict", [("", header)])):
                 raise WrongModel("holds its own model, so load takes none")
             value = read_version_1(header, file) if version == 1 else Reader(file, model).read(header)
-            if isinstance(value, Fit):
-                check_fit(value)
+            for own in value.values() if isinstance(value, dict) else [value]:
+                if isinstance(own, Fit):
+                    check_fit(own)
             return value
         except WrongModel as error:
             raise ValueError(f"{name} {error}") from None

@@ -150,6 +150,8 @@ class Bank(ExplainedBank):
 
     def _call(self, action: str, keys: Any, time: Any, arguments: dict[str, Any], spread: Any = False) -> Any:
         own, self._kind_in_call = self._read_keys(keys)
+        if own.given is not None and not len(own.given):  # an empty list has lost its other axes
+            arguments = {name: self._with_no_rows(name, value) for name, value in arguments.items()}
         times = None if time is None else self._read_times(time)
         words, tick = (None, 0.0) if times is None else times.for_core(self._seconds)
         results = self._take(action, own, words, tick, arguments, spread)
@@ -157,6 +159,11 @@ class Bank(ExplainedBank):
         if times is not None and (len(self) if own.given is None else len(own.given)):
             self._note_times(times)
         return results
+
+    def _with_no_rows(self, name: str, value: Any) -> Any:
+        if name == "row" or not isinstance(value, list | np.ndarray) or len(np.atleast_1d(value)):
+            return value
+        return {"mean": np.zeros(self._model.n_states), "cov": 0, "u": value}.get(name)
 
     def _note_times(self, times: Times) -> None:
         self._time_kind, self._has_real_times = times.kind, self._has_real_times or times.words.dtype.kind == "f"

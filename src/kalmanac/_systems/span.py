@@ -118,7 +118,7 @@ class Recast:
     span: Span
     rule: Callable[[Values], Values]
     direction: int
-    last: tuple[Array, Values] = (np.full(1, np.nan), {})  # noqa: RUF009
+    last: tuple[Array, Values] = (np.full(1, np.nan), {})
 
     def at(self, times: Array) -> Values:
         if not np.array_equal((last := self.last)[0], times):

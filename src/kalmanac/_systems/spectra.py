@@ -25,9 +25,8 @@ PIECE = 1 << 20
 def powers_times(matrix: Array, start: Array, count: int) -> Array:
     """(count, n, q): `start` times the powers 0, 1, ... of the matrix, by doubling."""
     (n, q), done = start.shape, 1
-    rows = np.empty(
-        (max(count, 1) * q, n), np.result_type(matrix, start)
-    )  # transposed, so that each round is one product
+    # Transposed, so that each round is one product.
+    rows = np.empty((max(count, 1) * q, n), np.result_type(matrix, start))
     rows[:q] = start.T
     while done < count:
         more = min(done, count - done)

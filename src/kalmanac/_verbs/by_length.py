@@ -12,7 +12,7 @@ from .._data.data import Data
 from .._data.future import read_future
 from .._data.table import Table
 from .._model.model import Model, rebuild
-from .._model.shapes import AXES
+from .._model.shapes import AXES, STATE_SIDE
 from .._stored import fill, stored
 from .estimate import Estimate
 from .packed import check_row_count, table_inputs
@@ -85,7 +85,9 @@ def model_of(model: Any, group: Group, table: Table, ahead: int = 0) -> Any:
             check_row_count(name, leading, table, ahead)
             stack = array.reshape(-1, *array.shape[-len(axes) :])
             future = stack[table.rows :].reshape(count, ahead, *stack.shape[1:])[group.series]
-            changes[name] = np.concatenate([group.of_rows(stack), future], 1)
+            # Nothing is seen or reported at a skipped time, so there the first row's way of observing will do.
+            rows = group.rows if name in STATE_SIDE else np.where(group.rows < 0, group.rows[:, :1], group.rows)
+            changes[name] = np.concatenate([group._replace(rows=rows).of_rows(stack), future], 1)
         elif leading[:-1] > (1,):
             changes[name] = of_series(name, array)
     priors = [] if type(model) is not Model else [own for name, own in model._layout.stacks.items() if "prior" in name]

@@ -22,6 +22,9 @@ class Moments:
     def __init__(self, mean: Array, cov: Array | None, var: Array | None = None) -> None:
         self.mean, self.cov, self._var = mean, cov, var
 
+    def __repr__(self) -> str:
+        return f"Moments(mean={self.mean!r}, std={self.std!r})"
+
     @property
     def var(self) -> Array | None:
         """The variances, shape (..., q); None if ``cov=None``."""

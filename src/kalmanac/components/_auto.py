@@ -104,6 +104,12 @@ class Trial:
     found: Found
     aicc: float
 
+    def params(self) -> dict[str, Array] | None:
+        """Those of the ARIMA model, as a start."""
+        names = next(names for own, _, names in self.search.assembly.members if own is self.block).values()
+        values = self.search.space.named(self.found.values[0])
+        return {name: values[name] for name in names if name in values} if self.aicc < np.inf else None
+
 
 class Choice:
     """The search among the models of one series."""
@@ -133,7 +139,7 @@ class Choice:
                 return False
         return True
 
-    def _fit(self, shape: Shape, is_hasty: bool, bar: float) -> Trial:
+    def fit(self, shape: Shape, is_hasty: bool, bar: float, start: Any = None) -> Trial:
         """Only a model below the `bar` has its roots checked."""
         constant = {"drift" if self.count else "mean": shape.has_constant}
         block = Arima(
@@ -142,7 +148,7 @@ class Choice:
         assembly = Assembly(tuple((block if own is self.auto else own, name) for own, name in self.blocks))
         search = DifferencedSearch(assembly, self.data, False, 1)
         search.is_hasty = is_hasty
-        found = search.solve(self.effort, None)
+        found = search.solve(self.effort, start)
         flat = sum(part.end - part.first for part in regressions_in(search.parts) if not part.parameter)
         aicc = corrected_aic(
             found.loglike[0] + (0 if found.gains is None else found.gains[0]),
@@ -163,7 +169,7 @@ class Choice:
         if not self._allows(shape):
             return False
         bar = min((own.aicc for own in self.trials.values()), default=np.inf)
-        self.trials[shape] = self._fit(shape, True, bar)
+        self.trials[shape] = self.fit(shape, True, bar)
         return self.trials[shape].aicc < bar
 
     def best(self) -> Shape:
@@ -184,7 +190,7 @@ class Choice:
             if not any(map(self._improves, itertools.chain(moved, (Shape(now.orders, other) for other in constants)))):
                 break
         if constants and (best := self.best()).orders[1] + best.orders[3]:  # a moving average may have a higher summit
-            again = self._fit(best, False, np.inf)
+            again = self.fit(best, False, np.inf)
             self.trials[best] = min(again, self.trials[best], key=lambda own: own.aicc)
         return self.trials[self.best()]
 
@@ -212,19 +218,34 @@ class AutoSearch(Search):
             return Data(own, self.count, self.data.starts).series(series)
         return own[series % len(own), : len(self.data.series(series))]
 
+    def _blocks_with(self, regressors: Array, is_kept: Array) -> list[tuple[Block, str | None]]:
+        blocks, first = list[tuple[Block, str | None]](), 0
+        for block, name in self.blocks:
+            if not isinstance(block, Regression):
+                blocks.append((block, name))
+                continue
+            own = slice(first, first := first + len(block.labels))
+            if is_kept[own].all():
+                blocks.append((block.with_regressors(regressors[:, own]), name))
+            elif is_kept[own].any():
+                blocks.append((block.of_columns(regressors[:, own], is_kept[own]), name))
+        return blocks
+
     def _choose_for(self, series: int) -> None:
         cells, regressors, auto = self.data.series(series), self._regressors_of(series), self.auto
         differences = choose_differences(
             cells[:, 0], regressors, auto.season, auto.d, auto.seasonal_d, 1 if auto.mean else 3
         )
-        blocks = []
-        for block, name in self.blocks:
-            if isinstance(block, Regression):
-                own, regressors = np.split(regressors, [len(block.labels)], 1)
-                block = block.with_regressors(own)
-            blocks.append((block, name))
-        choice = Choice(auto, blocks, Data(cells[None]), differences, replace(self.effort, report=lambda done: None))
+        # A regressor that is zero wherever y is seen changes no choice, but would make each candidate slow.
+        is_used = (regressors[~np.isnan(cells[:, 0])] != 0).any(0)
+        effort = replace(self.effort, report=lambda done: None)
+        choice = Choice(auto, self._blocks_with(regressors, is_used), Data(cells[None]), differences, effort)
         trial = choice.choose()
+        if not is_used.all():
+            shape = next(shape for shape, own in choice.trials.items() if own is trial)
+            choice.blocks = self._blocks_with(regressors, is_used | True)
+            start = None if any(part.parameter for part in self.parts) else trial.params()
+            trial = replace(choice.fit(shape, True, -np.inf, start), aicc=trial.aicc)
         if trial.aicc < np.inf or EXACT in trial.found.messages[0]:
             self.trials[series], self.tables[series] = trial, choice.table()
         else:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import Array, as_reals, frozen_copy
 from .._data.dates import as_dates
-from .._data.panel import Panel
+from .._data.panel import named_columns
 from .._kinds.generalized.model import SHAPES, SIZES, GeneralizedModel, check_sizes
 from .._learning.likelihood.parameters import Between, Parameter
 from .._learning.parts import Part
@@ -77,13 +77,7 @@ class Density(Block):
         return own
 
     def given(self, y: Any) -> Block:
-        if not self.is_named:
-            return self
-        if not isinstance(y, Panel):
-            raise ValueError(
-                f"{self.size_name} names the column {self.column!r}, so the data must be a Panel that has it"
-            )
-        return self.with_regressors(frozen_copy(y._columns((self.column,), self.size_name)))
+        return self.with_regressors(named_columns(y, (self.column,), self.size_name)) if self.is_named else self
 
     def size_parts(self) -> tuple[Part, ...]:
         """Sizes that vary go with a fit as its regressors do."""

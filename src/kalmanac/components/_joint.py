@@ -10,6 +10,8 @@ from .._data.data import Data
 from .._learning.likelihood.search import Effort
 from .._learning.optimise import Ascent
 from .._learning.parts import regressions_in
+from .._warnings import warn
+from ._factors import Factors, Idiosyncratic
 from ._likelihood import ComponentLikelihood
 from ._starts import best_linear, flag_collinear, linear_coordinates
 
@@ -42,9 +44,9 @@ class JointSearch(ComponentLikelihood):
         return cells
 
     def faults(self) -> dict[int, str]:
-        faults = {}
+        faults, misdated = {}, dict[int, Any]()
         for block, _ in self.assembly.blocks:
-            for output in np.flatnonzero(getattr(block, "is_quarterly", False)):
+            for output in np.flatnonzero(getattr(block, "is_quarterly", False)).tolist():
                 for series in range(self.total):
                     steps = np.flatnonzero(~np.isnan(self.series.series(series)[:, output]))
                     if len(off := np.flatnonzero(np.diff(steps) % 3)):
@@ -53,7 +55,26 @@ class JointSearch(ComponentLikelihood):
                             f"{self.data.place_of(series, steps[off[0]])} and "
                             f"{self.data.place_of(series, steps[off[0] + 1])}: keep only each quarter's last month"
                         )
+                    elif len(steps) and hasattr(index := self.data.indexes()[series], "month"):
+                        first = index[steps[0]]
+                        misdated |= {output: first} if first.month % 3 else {}
+        for output, date in misdated.items():
+            warn(
+                f"{self.column(output)} is quarterly, so its value at {date} is taken for the quarter that ends in "
+                "that month: if it is dated by the quarter's start, shift it by two months"
+            )
+        self._warn_of_means()
         return faults | super().faults()
+
+    def _warn_of_means(self) -> None:
+        """Other libraries centre the columns of a factor model unasked."""
+        is_plain = all(isinstance(block, Factors | Idiosyncratic) for block, _ in self.assembly.blocks)
+        if not is_plain or any(part.has_mean for part in self.parts):
+            return
+        cells = np.ma.masked_invalid(self._rows(0)[0])
+        spread = cells.std(0)
+        for output in np.flatnonzero(((abs(cells.mean(0)) > 2 * spread) & (spread > 0)).filled(False))[:1]:
+            warn(f"{self.column(output)} lies far from zero, but the model has no mean: pass mean=True, or centre it")
 
     def _flaw(self, problem: int) -> str | None:
         """What would let the likelihood grow without bound."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import Array, as_numbers, as_reals, check_choice, frozen_copy
 from .._data.dates import as_dates
-from .._data.panel import Panel
+from .._data.panel import named_columns
 from .._learning.likelihood.parameters import Parameter, Positive, Real
 from .._learning.parts import Part
 from .._stored import stored
@@ -78,14 +78,13 @@ class Regression(Block):
         own.is_named, own.observation, own.index = False, regressors, None
         return own
 
+    def of_columns(self, regressors: Array, is_kept: Array) -> "Regression":
+        """With some of its own columns. They must not drift."""
+        labels = [label for label, kept in zip(self.labels, is_kept, strict=True) if kept]
+        return Regression(regressors[:, is_kept], False, None, self.arguments()["estimate"], labels=labels)
+
     def given(self, y: Any) -> Block:
-        if not self.is_named:
-            return self
-        if not isinstance(y, Panel):
-            raise ValueError(
-                f"the regression names the columns {list(self.labels)}, so the data must be a Panel that has them"
-            )
-        return self.with_regressors(frozen_copy(y._columns(self.labels, "the regression")))
+        return self.with_regressors(named_columns(y, self.labels, "the regression")) if self.is_named else self
 
     def widened(self, outputs: Sequence[Hashable]) -> Block:
         own, shape = copy(self), (len(outputs), len(self.labels))

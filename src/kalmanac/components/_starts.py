@@ -19,6 +19,14 @@ CLIMBING_BUDGET, SCREENING_BUDGET = 1e5, 6e5
 LEAST_CURVATURE = 1e-10
 
 
+def _are_idle(search: ComponentLikelihood, regressors: list[int], problems: Array) -> Array:
+    """(problems or 1, regressors) whether each is zero wherever y is observed."""
+    acts = search.of_weights(
+        lambda own: np.nansum(own, 1) > 0, 1.0 * ((search.weights[..., regressors] != 0).any(2) & search.seen())
+    )
+    return ~(acts[problems] if search.each else np.atleast_2d(acts.any(0)))
+
+
 def flag_collinear(search: ComponentLikelihood, values: Array, problems: Array) -> None:
     """Among the flat states."""
     regressors = states_of([part for part in regressions_in(search.parts) if not part.parameter])
@@ -27,10 +35,7 @@ def flag_collinear(search: ComponentLikelihood, values: Array, problems: Array) 
     unknown, labels = search.undetermined(values, problems), np.array(search.assembly.labels, object)
     idle = np.zeros(unknown.shape, bool)
     if regressors:
-        acts = search.of_weights(
-            lambda own: np.nansum(own, 1) > 0, 1.0 * ((search.weights[..., regressors] != 0).any(2) & search.seen())
-        )
-        idle[:, regressors] = ~(acts[problems] if search.each else acts.any(0))
+        idle[:, regressors] = _are_idle(search, regressors, problems)
     for row in np.flatnonzero(idle.any(1)):
         search.flags[int(problems[row])] = (
             f"the regressors {listed([*labels[idle[row]]])} are zero wherever y is observed, so their coefficients "
@@ -64,13 +69,14 @@ def best_linear(search: ComponentLikelihood, values: Array, units: Array, proble
     for row in np.flatnonzero(
         is_idle.any(1) & slopes.any(1) | is_idle.all(1) & np.isfinite(search.loglikes_of(values, problems))
     ):
-        search.failures.setdefault(int(problems[row]), _collinear(search, own[(axes[row] ** 2 @ is_idle[row]) > 1e-4]))
+        coordinates = own[(axes[row] ** 2 @ is_idle[row]) > 1e-4]
+        search.failures.setdefault(int(problems[row]), _collinear(search, coordinates, problems[[row]]))
     inverse = (axes / np.where(is_idle, np.inf, sizes)[:, None]) @ axes.swapaxes(1, 2)
     values[:, own] += units[:, own] * (inverse @ (slopes * units)[:, own, None])[..., 0]
     return values
 
 
-def _collinear(search: ComponentLikelihood, coordinates: Array) -> str:
+def _collinear(search: ComponentLikelihood, coordinates: Array, problem: Array) -> str:
     labels = np.array(search.space.labels(), object)
     for part in (part for part in search.parts if part.parameter):
         labels[search.space.places[str(part.parameter)]] = search.assembly.labels[part.first : part.end]
@@ -82,7 +88,8 @@ def _collinear(search: ComponentLikelihood, coordinates: Array) -> str:
         return (
             f"the regressors are collinear, with each other or another component: y cannot tell apart {listed(names)}"
         )
-    if not others:
+    states = [state for state in states_of(regressions_in(search.parts)) if search.assembly.labels[state] == names[0]]
+    if not others or (states and _are_idle(search, states, problem).all()):
         return f"the regressor {names[0]!r} is zero wherever y is observed: drop it"
     what = "a constant" if "mean" in names[0] else "it"
     return f"{names[0]!r} is collinear with {listed([*others])}, which can make {what} too: drop it"

@@ -12,6 +12,7 @@ from ..._model.model import Model
 from ..._stored import stored
 from ..._streams.base import BaseStream, Rows
 from ..._streams.overrides import LEADING_IN
+from ..._streams.restricted import UnmeasuredStream
 from ..._streams.stream import Stream
 from ..._verbs.estimate import Estimate
 from ..._verbs.kinds import serves
@@ -25,7 +26,7 @@ ROOMY = 1e100
 
 @serves(Stream, ConditionalModel)
 @stored("conditional stream", in_files=True)
-class ConditionalStream(Stream):
+class ConditionalStream(UnmeasuredStream):
     """What `Stream` makes of a `ConditionalModel`. It keeps the rows that `step` may look at, rejected ones too."""
 
     _HOLDS_CODE = _needs_python = True
@@ -78,10 +79,6 @@ class ConditionalStream(Stream):
         out = super()._take(given._replace(own=own), report)
         self._rows, self._kept, self._leading = rows, first + steps, leading
         return out
-
-    def distances(self, rows: Any, u: Any = None, **coefficients: Any) -> Array:
-        """Not for this kind."""
-        raise TypeError("this stream only takes rows, so it has no distances")
 
     def forecast(
         self,

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._arrays import Array, check_choice, whole_number
 from ..._data.data import Data, read_data
-from ..._model.covariance import variances
+from ..._model.covariance import as_asked
 from ..._model.model import Model
 from ..._model.prior import Gaussian
 from ..._model.shapes import AXES
@@ -121,7 +121,7 @@ def forecast_from(
         for past, prior in zip(pasts, priors, strict=True)
     ]
     mean, full = (np.stack(part) if start.mean.ndim > 1 else part[0] for part in zip(*found, strict=True))
-    return mean, full if cov == "full" else None, variances(full).copy() if cov == "diag" else None
+    return mean, *as_asked(full, cov)
 
 
 def _forecast_one(

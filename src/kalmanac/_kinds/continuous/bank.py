@@ -46,7 +46,7 @@ class ContinuousBank(Bank):
     ) -> Estimate:
         """As `Bank.forecast`, at the times `steps` (h,), none of which is before a key's last."""
         if np.ndim(steps) != 1 or not len(steps):
-            raise ValueError(f"a ContinuousModel is forecast at given times, not at {steps!r}")
+            raise ValueError(f"a ContinuousModel is forecast at given times, as a list, not at {steps!r}")
         last = self._times_at(self._find(keys))
         if not np.isfinite(last).all() or (last.dtype.kind == "i" and (last == np.iinfo(np.int64).min).any()):
             raise ValueError("a key that was added with no time cannot be forecast until it has one")

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._arrays import Array, check_choice
 from ..._data.data import read_data
-from ..._data.times import join_times, read_times, step_lengths
+from ..._data.times import read_times, step_lengths
 from ..._model.model import Model
 from ..._model.shapes import counted
 from ..._stored import stored
@@ -61,9 +61,6 @@ class IntegratingStream(ContinuousStream):
             return {}
         check_has_time("update", times)
         return self._continuous._schedule.values(names, self._continuous._clock(np.asarray(times), self._seconds))
-
-    def _with_present(self, times: Array) -> Array:
-        return join_times(times[..., :1] if self._time is None else np.asarray(self._time)[..., None], times)
 
     def _acting(self, given: Array, is_ahead: bool) -> Array:
         """(N, T + 1, k): the inputs that act from the present on, and from each of T times on."""

@@ -45,10 +45,12 @@ class ContinuousStream(Stream):
         """That of the last row, or None."""
         return read_only(self._time)[()] if isinstance(self._time, np.ndarray) else self._time
 
+    def _with_present(self, times: Array) -> Array:
+        return join_times(times[..., :1] if self._time is None else np.asarray(self._time)[..., None], times)
+
     def _lengths(self, times: Array) -> Array:
         """Of the steps into these times (..., T)."""
-        before = times[..., :1] if self._time is None else np.asarray(self._time)[..., None]
-        return step_lengths(join_times(before, times), self._seconds)
+        return step_lengths(self._with_present(times), self._seconds)
 
     def _action(self, lengths: Array, is_empty: bool = False) -> str:
         """The core's, for rows after steps of these lengths."""
@@ -135,7 +137,7 @@ class ContinuousStream(Stream):
             With means of shape (..., h, p).
         """
         if np.ndim(steps) != 1 or not len(steps):
-            raise ValueError(f"a ContinuousModel is forecast at given times, not at {steps!r}")
+            raise ValueError(f"a ContinuousModel is forecast at given times, as a list, not at {steps!r}")
         self._continuous._check_not_by_row("a stream's forecast")
         return rows_of(self._forecast_at(read_times(steps, "steps"), u, of, cov), slice(1, None), as_index(steps))
 

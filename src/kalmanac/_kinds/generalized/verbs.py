@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._arrays import Array, check_choice, whole_number
 from ..._data.data import Data
-from ..._model.covariance import variances
+from ..._model.covariance import as_asked, variances
 from ..._model.model import Model, rebuild
 from ..._verbs import drawing, forward, smoothing
 from ..._verbs.by_length import by_length
@@ -43,8 +43,8 @@ def of_observations(found: GeneralizedEstimate, law: str, sizes: Array, shapes: 
 
 
 def keep_only(found: GeneralizedEstimate, cov: Covariances) -> GeneralizedEstimate:
-    if cov != "full" and (whole := found.cov) is not None:
-        found.cov, found._var = None, variances(whole).copy() if cov == "diag" else None
+    if found.cov is not None:
+        found.cov, found._var = as_asked(found.cov, cov)
     return found
 
 

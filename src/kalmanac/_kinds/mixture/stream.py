@@ -12,6 +12,7 @@ from ..._model.model import Model
 from ..._model.prior import Gaussian, expand_prior
 from ..._stored import stored
 from ..._streams.base import BaseStream, Rows
+from ..._streams.restricted import RowsOnlyStream
 from ..._streams.stream import Stream
 from ..._verbs.estimate import Estimate, Moments
 from ..._verbs.kinds import serves
@@ -27,7 +28,7 @@ from .separate import combine
 
 @serves(Stream, MixtureModel)
 @stored("mixture stream", in_files=True)
-class MixtureStream(Stream):
+class MixtureStream(RowsOnlyStream):
     """What `Stream` makes of a model with a `Mixture` prior: the numbers of `filter` for one series, with no gate."""
 
     _needs_python = True
@@ -90,14 +91,6 @@ class MixtureStream(Stream):
     def lagged(self) -> Moments | None:
         """The state `lag` steps before the last, given all rows so far. None until there is such a step."""
         return None if (parts := self._parts.lagged) is None else self._matched(parts)
-
-    def set(self, mean: Any, cov: Any, *, time: Any = None) -> None:
-        """Not for a mixture."""
-        raise TypeError("this stream only takes rows, so it has no set")
-
-    def distances(self, rows: Any, u: Any = None, **coefficients: Any) -> Array:
-        """Not for a mixture."""
-        raise TypeError("this stream only takes rows, so it has no distances")
 
     def _for_each(self, rows: Rows) -> Rows:
         count = len(self._mixture._log_weights)

@@ -10,6 +10,7 @@ from ..._memory import allocate
 from ..._model.model import Model
 from ..._verbs.options import Precision
 from ..._verbs.problem import Problem
+from ..._warnings import warn
 from .model import NonlinearModel
 
 # What stands for each function: its matrix, its offset and the covariance of its error.
@@ -35,6 +36,10 @@ class NonlinearProblem(Problem):
         if self.is_complex:
             raise ValueError("a NonlinearModel takes real data and inputs, not complex ones")
         self.model = model._with_inputs(count)
+        for output in model.angles:
+            cells = self.cells[..., output]
+            if (np.abs(np.diff(cells)) > 300).any() and not (np.abs(cells) > 365).any():
+                warn(f"output {output} wraps as if it were in degrees, but angles= takes radians")
 
     def _usable_inputs(self, given: Data) -> Array:
         """The functions get NaN as it is."""

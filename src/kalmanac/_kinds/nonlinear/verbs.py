@@ -9,7 +9,7 @@ import numpy as np
 from ..._arrays import Array, check_choice, whole_number
 from ..._data.data import Data
 from ..._memory import allocate
-from ..._model.covariance import variances
+from ..._model.covariance import as_asked
 from ..._verbs import drawing, forward, smoothing
 from ..._verbs.estimate import Estimate
 from ..._verbs.kinds import serves
@@ -44,7 +44,7 @@ def _signal(problem: NonlinearProblem, states: Estimate, cov: Covariances) -> Es
     states.mean = _wrapped((matrix @ states.mean[..., None])[..., 0] + offset, problem.nonlinear.angles)
     spread = matrix @ spread @ np.swapaxes(matrix, -1, -2)
     spread = (spread + spread.swapaxes(-1, -2)) / 2 + error
-    states.cov, states._var = spread if cov == "full" else None, variances(spread).copy() if cov == "diag" else None
+    states.cov, states._var = as_asked(spread, cov)
     states._origin.target = "signal"
     return states
 

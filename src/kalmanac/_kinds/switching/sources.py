@@ -11,13 +11,11 @@ from ..._arrays import Array
 from ..._model.covariance import adjoint, beside, joint_cov, root_of
 from ..._model.model import Model
 from ..._model.prior import Gaussian, with_known_states
-from ..._model.shapes import AXES
+from ..._model.shapes import AXES, common_steps
 
 
 def _cut(*stacks: Array) -> list[Array]:
-    """On the state side T - 1 steps are enough."""
-    steps = min((stack.shape[1] for stack in stacks if stack.shape[1] > 1), default=1)
-    return [stack[:, :steps] for stack in stacks]
+    return [stack[:, : common_steps(stacks)] for stack in stacks]
 
 
 def with_sources(regime: Model) -> Model:

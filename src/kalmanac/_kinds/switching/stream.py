@@ -12,6 +12,7 @@ from ..._stored import stored
 from ..._streams.base import BaseStream, Rows
 from ..._streams.checkpoint import Shapes, split
 from ..._streams.recursion import RecursionStream, steps_covered
+from ..._streams.restricted import RowsOnlyStream
 from ..._streams.stream import Stream
 from ..._verbs.estimate import Moments
 from ..._verbs.kinds import serves
@@ -24,7 +25,7 @@ from .problem import as_estimate, estimate_shapes
 
 @serves(Stream, SwitchingModel)
 @stored("switching stream", in_files=True)
-class SwitchingStream(RecursionStream, Stream):
+class SwitchingStream(RecursionStream, RowsOnlyStream):
     """What `Stream` makes of a `SwitchingModel`: the numbers of `filter` for one series, with no lag and no gate."""
 
     _is_complex = False
@@ -72,14 +73,6 @@ class SwitchingStream(RecursionStream, Stream):
     def lagged(self) -> Moments | None:
         """The present moments, as it has no lag. None before any row."""
         return Moments(self.mean, self.cov) if self.steps else None
-
-    def set(self, mean: Any, cov: Any, *, time: Any = None) -> None:
-        """Not for regimes."""
-        raise TypeError("this stream only takes rows, so it has no set")
-
-    def distances(self, rows: Any, u: Any = None, **coefficients: Any) -> Array:
-        """Not for regimes."""
-        raise TypeError("this stream only takes rows, so it has no distances")
 
     @property
     def model(self) -> SwitchingModel:

@@ -17,6 +17,7 @@ from ..._verbs.smoothing import impute
 from ..._warnings import ConvergenceWarning, muted, warn
 from ..appending import apart_from_table
 from ..likelihood.fitting import Fittable, fit, open_search
+from ..past import changed
 from .result import Backtest
 
 
@@ -122,14 +123,17 @@ def _forecasts(
             origins=np.ascontiguousarray(origins, np.int64),
         )
         if problem.undefined:  # a regressor may be NaN where y is
-            lacking = np.isnan(_outcomes(data, origins, horizon))
-            out["mean"][lacking] = out["var"][lacking] = np.nan
+            _blank_unseen(out, data, origins, horizon)
         return out["mean"], out["var"]
     if linear_of(model) is not model:  # its coefficients may be for these very rows, so the later ones become gaps
+        weights = linear_of(model).observation  # a regressor may be NaN where y is
+        model = changed(model, observation=np.nan_to_num(weights)) if np.isnan(weights).any() else model
         for k, own in enumerate(origins.T):
             found = impute(model, _before(data, own), u=apart_from_table(data, u), cov="diag", threads=threads)
             for name, result in out.items():
                 result[:, k] = _outcomes(_like(data, getattr(found, name)), own[:, None], horizon)[:, 0]
+        if np.isnan(weights).any():
+            _blank_unseen(out, data, origins, horizon)
         return out["mean"], out["var"]
     if data.table is not None or getattr(model[0] if isinstance(model, list) else model, "_TAKES_TIMES", False):
         raise TypeError(
@@ -142,6 +146,11 @@ def _forecasts(
         found = forward.forecast(own, data.series(series)[:origin], steps, u=inputs, threads=threads)
         out["mean"][series, k, :steps], out["var"][series, k, :steps] = found.mean, found.var
     return out["mean"], out["var"]
+
+
+def _blank_unseen(out: dict[str, Array], data: Data, origins: Array, horizon: int) -> None:
+    lacking = np.isnan(_outcomes(data, origins, horizon))
+    out["mean"][lacking] = out["var"][lacking] = np.nan
 
 
 def _like(data: Data, result: Array) -> Data:

@@ -15,7 +15,8 @@ from ..lazy import Once
 from ..optimise import standard_errors
 from ..parts import Part
 from ..progress import reporter
-from ..result import CONSTANT, Fit
+from ..reasons import CONSTANT, warn_of_errors, warn_of_states
+from ..result import Fit
 from .search import Effort, Found, Search
 
 
@@ -171,7 +172,7 @@ def fit(
     )
     result._gains, result._known_coefficients = found.gains, found.coefficients
     if search.hides_states:
-        result._warn_of_states()
+        warn_of_states(result)
     if found.is_blunt:
-        result._warn_of_errors(at_edges=False)
+        warn_of_errors(result, at_edges=False)
     return result

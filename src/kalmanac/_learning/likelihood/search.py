@@ -10,7 +10,7 @@ import numpy as np
 from ..._arrays import Array
 from ..._data.data import Data, count_seen
 from ..parts import Part
-from ..result import CONSTANT
+from ..reasons import CONSTANT
 from .parameters import Space
 
 
