@@ -32,7 +32,7 @@ bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.compare $(RACES)
 
 sweep: $(VENV)/has-bench
-	$(BIN)/python -m benchmarks.sweep docs/sweep.png
+	$(BIN)/python -m benchmarks.sweep docs/pictures/sweep.png
 
 # asv builds each commit in an environment of its own, so what is not committed plays no part.
 asv: asv-machine

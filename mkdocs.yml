@@ -47,4 +47,4 @@ nav:
       - dask.md
       - embedding.md
   - Figures: [accuracy.md, speed.md, paths.md]
-  - Reference: [api.md, limits.md, papers.md, architecture.md]
+  - Reference: [api.md, limits.md, format.md, papers.md, architecture.md]

@@ -1,6 +1,6 @@
 """A consumer of events by key, which is killed midway and restarts from its checkpoint. Simulated data.
 
-The checkpoint must say how far the log has been read. Here that is in its name, so one atomic save stores both.
+The checkpoint must say how far the log has been read. One atomic save stores that together with the bank.
 """
 
 import subprocess
@@ -24,9 +24,9 @@ def read_batch(offset):
 
 
 def consume(folder, pause_at=None):
-    saved = sorted(folder.glob("*.npz"))
-    model = ka.processes.constant_velocity(1.0, obs_cov=0.01)
-    bank, first = (ka.load(saved[-1]), int(saved[-1].stem)) if saved else (ka.Bank(model, late="drop"), 0)
+    path, model = folder / "checkpoint.npz", ka.processes.constant_velocity(1.0, obs_cov=0.01)
+    saved = ka.load(path) if path.exists() else {"bank": ka.Bank(model, late="drop"), "offset": 0}
+    bank, first = saved["bank"], saved["offset"]
     for offset in range(first, BATCHES):
         if offset == pause_at:
             print("still working", flush=True)
@@ -35,9 +35,7 @@ def consume(folder, pause_at=None):
         bank.update(devices, values, time=times, cov=None)
         bank.expire(before=offset - 5)
         if (offset + 1) % BETWEEN_SAVES == 0:
-            ka.save(folder / f"{offset + 1:09}.npz", bank)
-            for older in sorted(folder.glob("*.npz"))[:-1]:
-                older.unlink()
+            ka.save(path, {"bank": bank, "offset": offset + 1})
     return bank, first
 
 

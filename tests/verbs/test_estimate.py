@@ -79,6 +79,8 @@ def test_a_plot_has_the_mean_the_band_and_the_data():
     assert_close(slope.lines[0].get_ydata(), estimate.mean[:, 1])
     ax = ka.forecast(TREND, pd.DataFrame({"a": Y, "b$^": -Y}).to_period(), 3).plot(series="b$^")
     assert_close(ax.lines[0].get_ydata(), -Y.to_numpy())
+    assert ax.lines[0].get_linestyle() == "-"
+    assert type(ax.xaxis.get_major_formatter()).__name__ == "ConciseDateFormatter"
     ka.impute(TREND, Y.rename("$a^$")).plot().figure.canvas.draw()
     assert len(ka.filter(TREND, Y * 1j).plot("level").lines) == 4
     with pytest.raises(ValueError, match="no quantity 'trend'"):

@@ -9,7 +9,7 @@ import numpy as np
 from .._arrays import Array, whole_number
 from .._data.data import Data
 from .._stored import stored
-from .._verbs.plotting import plottable, position_of
+from .._verbs.plotting import label_dates, plottable, position_of
 
 
 @stored("diagnostics")
@@ -77,6 +77,7 @@ class Diagnostics:
         axes = plt.subplots(2, 2, figsize=(9, 6), layout="constrained")[1]
         over_time, histogram, quantiles, lags = axes.flat
         over_time.plot(np.arange(len(errors)) if times is None else times, errors, linewidth=0.8)
+        label_dates(over_time)
         over_time.set(title="Standardised errors", xlabel="step" if times is None else "time")
         histogram.hist(seen, bins="auto", density=True, alpha=0.6)
         histogram.plot(grid, np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi))

@@ -1,1 +1,1 @@
-"""Checkpoints. docs/storage.md describes the format."""
+"""Checkpoints. docs/format.md describes the format."""

@@ -1,4 +1,4 @@
-"""A bank's memory as named arrays, and back. docs/storage.md says what each means."""
+"""A bank's memory as named arrays, and back. docs/format.md says what each means."""
 
 from typing import Any
 

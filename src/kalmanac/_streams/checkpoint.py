@@ -1,4 +1,4 @@
-"""The filter's memory as named arrays, and back. docs/storage.md says what each means.
+"""The filter's memory as named arrays, and back. docs/format.md says what each means.
 
 This is the only Python that knows how the core lays that memory out. A hint keeps a resumed filter on the path that it
 was on, so that it goes on bit for bit. Without its hints it gives the same answers, to rounding.

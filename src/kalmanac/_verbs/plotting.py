@@ -38,6 +38,15 @@ def _label_steps(ax: Any, labels: Any) -> None:
     ax.xaxis.set_major_formatter(lambda x, _: as_text(labels[int(x)]) if x in range(len(labels)) else "")
 
 
+def label_dates(ax: Any) -> None:
+    """Whole dates would run into each other."""
+    from matplotlib.dates import AutoDateFormatter, AutoDateLocator, ConciseDateFormatter
+
+    locator = ax.xaxis.get_major_locator()
+    if isinstance(locator, AutoDateLocator) and isinstance(ax.xaxis.get_major_formatter(), AutoDateFormatter):
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, locator.tz))
+
+
 def as_text(label: Hashable) -> str:
     return str(label).replace("$", r"\$")  # or matplotlib would read it as mathematics
 
@@ -102,11 +111,12 @@ def plot_estimate(estimate: Any, names: Any, series: Hashable, probability: floa
     if len(panels) not in (1, len(chosen)):
         raise ValueError(f"ax has {len(panels)} axes, but there are {len(chosen)} quantities to draw")
     parts = [("", np.real), (", imaginary part", np.imag)] if np.iscomplexobj(estimate.mean) else [("", np.real)]
+    dots = ".-" if origin.first >= len(cells) else "."  # before a forecast no other line leads through the data
     for panel, i in zip(np.resize(panels, len(chosen)), chosen, strict=True):
         for suffix, part in parts:
             measured = [part(cells[:, j]) for j in _measured_by(origin, i)]
             for values in measured:
-                panel.plot(data_times, values, ".", color="0.35", markersize=3, label="data" + suffix)
+                panel.plot(data_times, values, dots, color="0.35", markersize=3, linewidth=0.6, label="data" + suffix)
             label = as_text(labels[i]) if len(panels) < len(chosen) else "mean"
             (line,) = panel.plot(times, part(estimate.mean[rows][:, i]), linewidth=1.3, label=label + suffix)
             if band is not None and std is not None:
@@ -119,5 +129,6 @@ def plot_estimate(estimate: Any, names: Any, series: Hashable, probability: floa
             panel.set_ylabel(as_text(labels[i]))
         if step_labels is not None:
             _label_steps(panel, step_labels)
+        label_dates(panel)
     panels[0].legend(fontsize="small")
     return ax

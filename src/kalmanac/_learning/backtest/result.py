@@ -9,7 +9,7 @@ from ..._arrays import Array, check_choice, whole_number
 from ..._data.data import Data
 from ..._stored import stored
 from ..._verbs.estimate import Moments
-from ..._verbs.plotting import as_text, plottable, position_of
+from ..._verbs.plotting import as_text, label_dates, plottable, position_of
 
 
 @stored("backtest")
@@ -158,6 +158,7 @@ class Backtest(Moments):
             ax.plot(times[ahead], means[steps[ahead] - origin - 1, column], ".-", **style)
         ax.set_ylabel(as_text(self._names()[column]))
         ax.legend(fontsize="small")
+        label_dates(ax)
         return ax
 
     def __repr__(self) -> str:
