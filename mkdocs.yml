@@ -1,6 +1,7 @@
 site_name: kalmanac
 theme: readthedocs
 strict: true
+extra_css: [css/theme.css]
 validation:
   omitted_files: warn
   unrecognized_links: warn
