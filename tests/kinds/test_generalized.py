@@ -418,8 +418,13 @@ def test_counts_with_regressors_are_backtested_across_a_day_that_is_lacking(lack
     promo = 1.0 * (rng.random(60) < 0.3)
     whole = pd.DataFrame({"day": np.arange(60), "promo": promo, "sold": 1.0 * rng.poisson(10 + 10 * promo)})
     whole.loc[[20, 57], "sold"] = np.nan
-    table = whole.dropna() if lacking == "the row" else whole.assign(promo=whole["promo"].where(whole["sold"] >= 0))
+    table = (
+        whole.dropna().copy() if lacking == "the row" else whole.assign(promo=whole["promo"].where(whole["sold"] >= 0))
+    )
     family = level() + regression(["promo"]) + poisson()
     found, expected = (ka.backtest(family, ka.Panel(own, time="day", values="sold"), 3, 4) for own in (table, whole))
     assert np.isnan(expected.errors).sum() == 3
     np.testing.assert_allclose(found.errors, expected.errors, 1e-5)
+    table.loc[58, "promo"] = np.nan
+    with pytest.raises(ValueError, match="NaN.* step 58"):
+        ka.backtest(family, ka.Panel(table, time="day", values="sold"), 3, 4)

@@ -162,11 +162,8 @@ class Panel(LongTable):
             self._read()
         frame = read_frame(self._frame, names, what)
         advice = ", or name the others in values=" * (what == "values")
-        return readable(
-            np.column_stack(own)
-            if len(own := [self._cells(frame, name, advice) for name in names]) > 1
-            else own[0][:, None]
-        )
+        columns = [self._cells(frame, name, advice) for name in names]
+        return readable(np.column_stack(columns) if len(columns) > 1 else columns[0][:, None])
 
     @staticmethod
     def _cells(frame: Any, name: Hashable, advice: str) -> Array:

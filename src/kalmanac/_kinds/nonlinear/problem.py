@@ -38,7 +38,7 @@ class NonlinearProblem(Problem):
         self.model = model._with_inputs(count)
         for output in model.angles:
             cells = self.cells[..., output]
-            if (np.abs(np.diff(cells)) > 300).any() and not (np.abs(cells) > 365).any():
+            if not (np.abs(cells) > 365).any() and (np.abs(np.diff(cells)) > 300).any():
                 warn(f"output {output} wraps as if it were in degrees, but angles= takes radians")
 
     def _usable_inputs(self, given: Data) -> Array:
