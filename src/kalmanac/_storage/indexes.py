@@ -93,7 +93,8 @@ def _read_times(ticks: Array, described: dict[str, Any]) -> Any:
         raise ValueError(f"its index has the unit {described['unit']!r}")
     index = pd.Index(ticks.view(f"{'M' if described['kind'] == 'dates' else 'm'}8[{described['unit']}]"))
     zone = zone_from_text(described["zone"]) if described.get("zone") else zone_from_json(described.get("time zone"))
-    index = index if zone is None else index.tz_localize("UTC").tz_convert(zone)
+    # By its name, so that each version of pandas makes its own kind of zone.
+    index = index if zone is None else index.tz_localize("UTC").tz_convert(getattr(zone, "key", zone))
     frequency = _read_frequency(described.get("frequency"))
     return index if frequency is None else type(index)(index, freq=frequency)
 

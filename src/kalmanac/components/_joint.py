@@ -40,7 +40,7 @@ class JointSearch(ComponentLikelihood):
         design = design / np.abs(design).max(0).clip(1e-300)
         for column in cells.T if design.shape[1] > any(part.has_mean for part in self.parts) else ():
             seen = ~np.isnan(column)
-            column -= design @ np.linalg.lstsq(design[seen], column[seen])[0]
+            column -= design @ np.linalg.lstsq(design[seen], column[seen], rcond=None)[0]
         return cells
 
     def faults(self) -> dict[int, str]:

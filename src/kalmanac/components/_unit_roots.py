@@ -32,7 +32,7 @@ def choose_differences(
     if regressors.size:
         design = np.c_[np.ones(len(steps)), regressors[steps] - regressors[steps].mean(0)]
         design /= np.abs(design).max(0).clip(1e-300)
-        values = values - design @ np.linalg.lstsq(design, values)[0]
+        values = values - design @ np.linalg.lstsq(design, values, rcond=None)[0]
     filled, series = np.interp(np.arange(steps[0], steps[-1] + 1), steps, values), np.full(steps[-1] + 1, np.nan)
     series[steps] = values
 
