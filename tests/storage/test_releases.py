@@ -157,3 +157,9 @@ def test_a_subclass_comes_back_as_itself():
 
 class Named(ka.Stream):
     pass
+
+
+def test_a_dict_of_version_2_opens():
+    saved = ka.load(Path(__file__).with_name("version-2-dict.npz"))
+    assert saved["offsets"] == {0: 120, 1: 97}
+    assert saved["bank"].update("b", 5.0).mean == pytest.approx([4.0])  # 2, and two thirds of the way to 5
