@@ -97,6 +97,11 @@ class Shape(NamedTuple):
     has_constant: bool
 
 
+def _names_of(block: Arima, search: DifferencedSearch) -> dict[str, str]:
+    """What the sum calls each of the block's parameters."""
+    return next(names for own, _, names in search.assembly.members if own is block)
+
+
 @dataclass
 class Trial:
     block: Arima
@@ -106,7 +111,7 @@ class Trial:
 
     def params(self) -> dict[str, Array] | None:
         """Those of the ARIMA model, as a start."""
-        names = next(names for own, _, names in self.search.assembly.members if own is self.block).values()
+        names = _names_of(self.block, self.search).values()
         values = self.search.space.named(self.found.values[0])
         return {name: values[name] for name in names if name in values} if self.aicc < np.inf else None
 
@@ -129,8 +134,8 @@ class Choice:
         most = min(most, auto.season - 1) if auto.season > 1 and cycles else most  # or lags would coincide
         self.limits, self.trials = (most, most, cycles, cycles), dict[Shape, Trial]()
 
-    def _has_firm_roots(self, block: Arima, search: Search, values: Array) -> bool:
-        names = next(names for own, _, names in search.assembly.members if own is block)  # type: ignore[attr-defined]
+    def _has_firm_roots(self, block: Arima, search: DifferencedSearch, values: Array) -> bool:
+        names = _names_of(block, search)
         for key, order in block.orders.items():
             lags = np.arange(1, order + 1) * (block.period if "seasonal" in key else 1)
             if order and not AUTOREGRESSIVE.admits(
@@ -243,7 +248,7 @@ class AutoSearch(Search):
         trial = choice.choose()
         if not is_used.all():
             shape = next(shape for shape, own in choice.trials.items() if own is trial)
-            choice.blocks = self._blocks_with(regressors, is_used | True)
+            choice.blocks = self._blocks_with(regressors, np.ones_like(is_used))
             start = None if any(part.parameter for part in self.parts) else trial.params()
             trial = replace(choice.fit(shape, True, -np.inf, start), aicc=trial.aicc)
         if trial.aicc < np.inf or EXACT in trial.found.messages[0]:

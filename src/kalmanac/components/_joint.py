@@ -1,5 +1,6 @@
 """The search for components of several outputs. Each has a scale of its own, so there is no common one to screen."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -43,21 +44,24 @@ class JointSearch(ComponentLikelihood):
             column -= design @ np.linalg.lstsq(design[seen], column[seen], rcond=None)[0]
         return cells
 
-    def faults(self) -> dict[int, str]:
-        faults, misdated = {}, dict[int, Any]()
+    def _quarterly_steps(self) -> Iterator[tuple[int, int, Array]]:
+        """Each quarterly output of each series, with the steps at which it is seen."""
         for block, _ in self.assembly.blocks:
             for output in np.flatnonzero(getattr(block, "is_quarterly", False)).tolist():
                 for series in range(self.total):
-                    steps = np.flatnonzero(~np.isnan(self.series.series(series)[:, output]))
-                    if len(off := np.flatnonzero(np.diff(steps) % 3)):
-                        faults[series * self.each] = (
-                            f"{self.column(output)} is quarterly, but it has values at "
-                            f"{self.data.place_of(series, steps[off[0]])} and "
-                            f"{self.data.place_of(series, steps[off[0] + 1])}: keep only each quarter's last month"
-                        )
-                    elif len(steps) and hasattr(index := self.data.indexes()[series], "month"):
-                        first = index[steps[0]]
-                        misdated |= {output: first} if first.month % 3 else {}
+                    yield output, series, np.flatnonzero(~np.isnan(self.series.series(series)[:, output]))
+
+    def faults(self) -> dict[int, str]:
+        faults, misdated, indexes = {}, {}, self.data.indexes()
+        for output, series, steps in self._quarterly_steps():
+            if len(off := np.flatnonzero(np.diff(steps) % 3)):
+                faults[series * self.each] = (
+                    f"{self.column(output)} is quarterly, but it has values at "
+                    f"{self.data.place_of(series, steps[off[0]])} and "
+                    f"{self.data.place_of(series, steps[off[0] + 1])}: keep only each quarter's last month"
+                )
+            elif len(steps) and hasattr(indexes[series], "month") and (first := indexes[series][steps[0]]).month % 3:
+                misdated[output] = first
         for output, date in misdated.items():
             warn(
                 f"{self.column(output)} is quarterly, so its value at {date} is taken for the quarter that ends in "

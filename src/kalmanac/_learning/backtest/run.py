@@ -127,14 +127,15 @@ def _forecasts(
         return out["mean"], out["var"]
     if linear_of(model) is not model:  # its coefficients may be for these very rows, so the later ones become gaps
         weights = linear_of(model).observation
-        if np.isnan(weights).any():  # a regressor may be NaN where y is, and the likelihood refuses it elsewhere
+        has_nan = np.isnan(weights).any()
+        if has_nan:  # a regressor may be NaN where y is, and the likelihood refuses it elsewhere
             forward.loglike(model, data, u=apart_from_table(data, u), threads=threads)
             model = changed(model, observation=np.nan_to_num(weights))
         for k, own in enumerate(origins.T):
             found = impute(model, _before(data, own), u=apart_from_table(data, u), cov="diag", threads=threads)
             for name, result in out.items():
                 result[:, k] = _outcomes(_like(data, getattr(found, name)), own[:, None], horizon)[:, 0]
-        if np.isnan(weights).any():
+        if has_nan:
             _blank_unseen(out, data, origins, horizon)
         return out["mean"], out["var"]
     if data.table is not None or getattr(model[0] if isinstance(model, list) else model, "_TAKES_TIMES", False):
